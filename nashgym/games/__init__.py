@@ -1,0 +1,1 @@
+"""Payoffs, feasible sets, best responses and their compiled kernels."""

@@ -1,0 +1,177 @@
+"""What a solver needs from a game, and the checked single game that users hold."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from nashgym.checks import Array, real_number
+
+FEASIBILITY_TOLERANCE = 1e-6
+
+
+class Terms(NamedTuple):
+    """Player i maximises `payoff - <price_i, x_i> - tau_i / 2 * |x_i - centre_i|^2`."""
+
+    tau: Array  # (games, players), at least 0
+    centre: Array  # shaped like a profile
+    price: Array  # shaped like a profile, of either sign
+
+
+class GameBatch(ABC):
+    """Games of one shape, handled together. Nothing here checks or changes its arguments.
+
+    A profile `x` is one C-ordered array (games, players, ...), real or complex, under the inner
+    product `Re sum(conj(a) * b)`. `measured` is `measure(x)`: one array (games, players, ...)
+    with all that each player needs to know about the others. Players maximise their payoffs.
+    """
+
+    num_games: int
+    num_players: int
+
+    @abstractmethod
+    def take(self, indices: Array) -> Self:
+        """The games at these integer indices, with their warm starts."""
+
+    @classmethod
+    @abstractmethod
+    def join(cls, batches: Sequence[Self]) -> Self:
+        """One batch of all the games in `batches`, which share a `structure`."""
+
+    @property
+    @abstractmethod
+    def structure(self) -> tuple[Any, ...]:
+        """A hashable key, equal for batches that can be joined."""
+
+    def warm(self) -> Self:
+        """The same games, starting each best response from the last one's multipliers.
+
+        Last digits then depend on earlier calls, so each run of an algorithm takes its own.
+        """
+        return self
+
+    @abstractmethod
+    def uniform(self) -> Array:
+        """The default feasible start: for radio links, equal power shrunk to meet the limits."""
+
+    @abstractmethod
+    def project(self, x: Array) -> Array:
+        """The nearest feasible profile."""
+
+    @abstractmethod
+    def violation(self, x: Array) -> Array:
+        """(games, players): by what fraction each player exceeds its limits, or 0."""
+
+    @abstractmethod
+    def measure(self, x: Array) -> Array:
+        """For radio links, the noise plus interference at each receiver."""
+
+    @abstractmethod
+    def payoffs(self, x: Array, measured: Array) -> Array:
+        """(games, players): what each gets from its own part of `x` against `measured`."""
+
+    @abstractmethod
+    def gradient(self, x: Array, measured: Array) -> Array:
+        """Each player's direction of steepest ascent in its own payoff, shaped like `x`."""
+
+    @abstractmethod
+    def curvature(self, x: Array, measured: Array) -> Array:
+        """(games, players): a typical second derivative of own payoff near `x`, above 0.
+
+        It has the unit of tau and sets tau's default scale.
+        """
+
+    @abstractmethod
+    def respond(self, measured: Array, terms: Terms | None = None) -> Array:
+        """Every player's priced proximal best response to `measured`."""
+
+    @abstractmethod
+    def sweep(self, x: Array, terms: Terms | None = None) -> Array:
+        """The profile after each player in turn has responded to the latest strategies."""
+
+    def assess(self, x: Array, measured: Array) -> tuple[Array, Array]:
+        """Payoffs and regrets, both (games, players)."""
+        payoffs = self.payoffs(x, measured)
+        best = self.payoffs(self.respond(measured), measured)
+        return payoffs, np.maximum(best - payoffs, 0.0)
+
+    def payoff_scale(self, payoffs: Array) -> Array:
+        """(games,): what relative NashConv divides by. For radio links, the sum rate."""
+        return np.abs(payoffs).sum(axis=1)
+
+
+def relative(nash_conv: Array, scale: Array) -> Array:
+    """NashConv over the payoff scale, where 0 / 0 is 0 and anything else over 0 is infinite."""
+    with np.errstate(divide="ignore"):
+        return nash_conv / np.where(nash_conv == 0, 1.0, scale)
+
+
+class Game(ABC):
+    """One game: a batch of one, behind checks on the user's arguments."""
+
+    batch: GameBatch
+
+    @abstractmethod
+    def pack(self, x: Any, name: str = "x") -> Array:
+        """Check the shape and finiteness of a user's profile, and give it the batch's form."""
+
+    @abstractmethod
+    def unpack(self, x: Array) -> Any:
+        """The user's form of one game's profile, (players, ...)."""
+
+    def pack_playable(self, x: Any, name: str = "x") -> Array:
+        """Like `pack`, also refusing a profile at which the payoffs are undefined."""
+        return self.pack(x, name)
+
+    def pack_feasible(self, x: Any, name: str = "x") -> Array:
+        """Like `pack`, also refusing a profile that breaks a limit."""
+        packed = self.pack_playable(x, name)
+        violation = self.batch.violation(packed)[0]
+        if violation.max() > FEASIBILITY_TOLERANCE:
+            raise ValueError(
+                f"{name} is not feasible: player {violation.argmax()} exceeds a limit by "
+                f"{100 * violation.max():.3g}%. game.project({name}) is the nearest feasible point."
+            )
+        return packed
+
+    @property
+    def num_players(self) -> int:
+        return self.batch.num_players
+
+    def best_response(
+        self, x: Any, *, tau: float = 0.0, centre: Any = None, price: Any = None
+    ) -> Any:
+        """Each player's best strategy against the others' parts of `x`.
+
+        Player i maximises `payoff - <price_i, y_i> - tau / 2 * |y_i - centre_i|^2` over its
+        feasible set. `centre` defaults to `x` and `price` to zero.
+        """
+        packed, terms = self.pack_playable(x), None
+        if real_number("tau", tau, 0) > 0 or price is not None:
+            terms = Terms(
+                np.full((1, self.num_players), float(tau)),
+                packed if centre is None else self.pack(centre, "centre"),
+                np.zeros_like(packed) if price is None else self.pack(price, "price"),
+            )
+        return self.unpack(self.batch.respond(self.batch.measure(packed), terms)[0])
+
+    def regret(self, x: Any) -> Array:
+        """What each player would gain by its best response to the feasible profile `x`."""
+        packed = self.pack_feasible(x)
+        return self.batch.assess(packed, self.batch.measure(packed))[1][0]
+
+    def project(self, x: Any) -> Any:
+        """The feasible profile nearest to `x`."""
+        return self.unpack(self.batch.project(self.pack(x))[0])
+
+
+def require_game(game: object) -> Game:
+    if not isinstance(game, Game):
+        raise ValueError(f"Expected a SisoGame, MimoGame or ConvexGame, got {game!r:.60}.")
+    return game
+
+
+def nash_conv(game: Game, x: Any) -> float:
+    """The sum of the players' regrets at `x`: zero exactly at a Nash equilibrium."""
+    return float(require_game(game).regret(x).sum())

@@ -1,0 +1,126 @@
+"""What the SISO and MIMO games share, so that solvers and environments need not tell them apart."""
+
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+from nashgym.checks import Array, read_only
+from nashgym.games.base import Game, GameBatch
+
+# A feature is log10(ratio) / 2 (decibels over 20), held within +-160 dB.
+FEATURE_BOUND = 8.0
+
+
+class MatrixForm(NamedTuple):
+    """One game with 1 x 1 or larger matrices throughout, for certificates and central solvers.
+
+    A profile, reshaped to (I, N, nT, nT), is a positive semidefinite Q for each link and carrier.
+    """
+
+    channels: Array  # (I, I, N, nR, nT)
+    noise: Array  # (I, N, nR, nR)
+    allowed: Array  # (I, N, nT, nT): the orthogonal projector onto where Q may have power
+    weights: Array  # (I, L, N, nT, nT): sum over carriers of tr(W Q) <= 1; the budget is first
+    peaks: Array  # (I, K, N, nT, r): F^H Q F <= identity on each carrier
+
+
+class Levels(NamedTuple):
+    """A profile's powers summed over antennas, for pictures and the neighbours observation."""
+
+    gains: Array  # (games, I, I, N): power received per unit sent equally in all directions
+    powers: Array  # (games, I, N)
+    noise: Array  # (games, I, N)
+    interference: Array  # (games, I, N), noise included
+
+
+class RadioBatch(GameBatch):
+    """Interference games with I links and N carriers. Payoffs are rates in bits.
+
+    Actions are (games, I, action_size) and features (games, I, N, F), both carrier by carrier.
+    """
+
+    num_carriers: int
+    action_size: int
+    budget: Array  # (games, I)
+
+    @abstractmethod
+    def game(self, index: int) -> "RadioGame":
+        """One of the games, as users hold it."""
+
+    @abstractmethod
+    def matrix_form(self, index: int) -> MatrixForm: ...
+
+    @abstractmethod
+    def levels(self, x: Array, measured: Array) -> Levels: ...
+
+    @abstractmethod
+    def interference_price(self, weights: Array) -> Array:
+        """The gradient of total interference, with `weights` (I,) on the receivers."""
+
+    @abstractmethod
+    def externality_price(self, x: Array, measured: Array) -> Array:
+        """Minus the gradient of the other links' total rate, shaped like `x`."""
+
+    @abstractmethod
+    def externalities(self, x: Array, measured: Array) -> Array:
+        """(games, I): the rate that the other links would gain if this one fell silent."""
+
+    @abstractmethod
+    def wmmse_step(self, x: Array, measured: Array) -> Array:
+        """One round of weighted MMSE under all the limits. The sum rate never falls."""
+
+    @abstractmethod
+    def limit_use(self, x: Array) -> Array:
+        """(games, I, M): the fraction used of each interference (or soft or peak) limit."""
+
+    @abstractmethod
+    def decode(self, actions: Array) -> Array:
+        """The feasible profile that finite actions play, after clipping them to [-1, 1]."""
+
+    @abstractmethod
+    def encode(self, x: Array) -> Array:
+        """The float32 actions that play the feasible profile `x`."""
+
+    @abstractmethod
+    def features(self, x: Array, measured: Array) -> Array:
+        """What each link knows locally: float32, free of units, within +-FEATURE_BOUND."""
+
+    @abstractmethod
+    def channel_features(self) -> Array:
+        """(games, I, N, F): the channels into each receiver, on the scale of `features`."""
+
+    def play(self, actions: Array) -> tuple[Array, Array, Array, Array]:
+        """Decode, measure, rate and observe in one call, which a game may fuse for speed."""
+        x = self.decode(actions)
+        measured = self.measure(x)
+        return x, measured, self.payoffs(x, measured), self.features(x, measured)
+
+
+class RadioGame(Game):
+    """Links that share carriers, each raising its own rate."""
+
+    batch: RadioBatch
+
+    def unpack(self, x: Array) -> Array:
+        return x
+
+    @property
+    def num_links(self) -> int:
+        return self.batch.num_players
+
+    @property
+    def num_carriers(self) -> int:
+        return self.batch.num_carriers
+
+    @property
+    def budget(self) -> Array:
+        return read_only(self.batch.budget[0])
+
+    def rates(self, x: Any) -> Array:
+        """Each link's rate in bits, summed over carriers."""
+        packed = self.pack_playable(x)
+        return self.batch.payoffs(packed, self.batch.measure(packed))[0]
+
+    def gradient(self, x: Any) -> Array:
+        """The gradient of each link's rate in its own strategy, in bits per unit of power."""
+        packed = self.pack_playable(x)
+        return self.batch.gradient(packed, self.batch.measure(packed))[0]

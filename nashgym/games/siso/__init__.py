@@ -1,0 +1,1 @@
+"""The power-allocation game between single-antenna links."""

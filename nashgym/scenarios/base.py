@@ -1,0 +1,73 @@
+"""What an environment needs from a scenario."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from nashgym.checks import Array, real_number, whole_number
+from nashgym.games.radio import RadioBatch, RadioGame
+
+_HELD_OUT_STREAM = 0x6E617368
+
+
+def held_out_rngs(seed: int, episodes: Sequence[int]) -> list[np.random.Generator]:
+    """One generator for each evaluation episode, on streams that `reset(seed=...)` never draws."""
+    keys = [(_HELD_OUT_STREAM, episode) for episode in episodes]
+    return [np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key)) for key in keys]
+
+
+@dataclass(frozen=True)
+class Impairments:
+    """How far the links are from measuring exactly and acting at once."""
+
+    measurement_noise_db: float = 0.0  # standard deviation of the error in measured interference
+    measurement_delay: int = 0  # steps
+    update_probability: float = 1.0  # otherwise a link repeats its last action
+
+    def __post_init__(self) -> None:
+        real_number("measurement_noise_db", self.measurement_noise_db, 0, 100)
+        whole_number("measurement_delay", self.measurement_delay, 0)
+        real_number("update_probability", self.update_probability, 0, 1, above=True)
+
+
+class Layout(NamedTuple):
+    """Positions in metres, each (games, count, 2)."""
+
+    transmitters: Array
+    receivers: Array
+    primary_users: Array
+
+
+class Episodes:
+    """The channels of a batch of episodes. These stay as drawn; a subclass may move them."""
+
+    def __init__(self, games: RadioBatch, layout: Layout | None = None) -> None:
+        self.games = games
+        self.layout = layout
+
+    def advance(self) -> None:
+        """Move one step on. Where channels change, `games` becomes a new batch."""
+
+
+class Scenario(ABC):
+    """A distribution over games of one shape, and how each changes during an episode."""
+
+    name: str
+    description: str
+    observation: str  # the default kind: "local", "neighbours" or "global"
+    impairments: Impairments
+
+    @abstractmethod
+    def start(self, rngs: Sequence[np.random.Generator], held_out: bool = False) -> Episodes:
+        """Draw one episode from each generator, independently of the others in the batch.
+
+        With `held_out`, a data set draws from its test split.
+        """
+
+    def game(self, seed: int | None = None) -> RadioGame:
+        """The game that an environment starts with after `reset(seed=seed)`."""
+        rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
+        return self.start([rng]).games.game(0)
