@@ -1,7 +1,7 @@
 """What the SISO and MIMO games share, so that solvers and environments need not tell them apart."""
 
 from abc import abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from nashgym.checks import Array, read_only
 from nashgym.games.base import Game, GameBatch
@@ -45,6 +45,10 @@ class RadioBatch(GameBatch):
     @abstractmethod
     def game(self, index: int) -> "RadioGame":
         """One of the games, as users hold it."""
+
+    def with_channels(self, channels: Array) -> Self:
+        """Games with these channels (one entry a game) and this batch's noise and limits."""
+        raise NotImplementedError
 
     @abstractmethod
     def matrix_form(self, index: int) -> MatrixForm: ...

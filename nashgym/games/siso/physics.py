@@ -1,0 +1,176 @@
+"""The compiled physics of a batch of SISO games. Results go into the last arguments."""
+
+import math
+
+import numpy as np
+
+from nashgym.checks import Array
+from nashgym.games.compiled import inlined, kernel
+from nashgym.games.radio import FEATURE_BOUND
+
+SNR, SINR, OWN_POWER = range(3)  # the first features of each carrier; the limits follow
+
+_BITS_PER_NAT = 1 / math.log(2)
+_SMALLEST, _LARGEST = 100.0**-FEATURE_BOUND, 100.0**FEATURE_BOUND
+_ROOT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
+_FEATURE_PER_OCTAVE = np.float32(math.log10(2) / 2)
+_C1, _C3, _C5, _C7 = (np.float32(1 / (n * math.log(10))) for n in (1, 3, 5, 7))
+_ONE, _BOUND = np.float32(1), np.float32(FEATURE_BOUND)
+
+
+@kernel
+def log_scale(ratios: Array) -> None:
+    """Replace flat float32 ratios by their features, log10(ratio) / 2, within the bounds.
+
+    Numba cannot vectorise a call to log, so this splits off the exponent and sums a series.
+    """
+    for n in range(ratios.size):
+        ratio = min(max(ratios[n], np.float32(_SMALLEST)), np.float32(_LARGEST))
+        bits = np.float32(ratio).view(np.int32)
+        octaves = np.int32(np.int32(bits - _ROOT_HALF_BITS) >> 23)
+        mantissa = np.int32(bits - (octaves << 23)).view(np.float32)
+        s = (mantissa - _ONE) / (mantissa + _ONE)
+        z = s * s
+        series = s * (_C1 + z * (_C3 + z * (_C5 + z * _C7)))
+        ratios[n] = min(max(np.float32(octaves) * _FEATURE_PER_OCTAVE + series, -_BOUND), _BOUND)
+
+
+@kernel
+def decode(actions: Array, caps: Array, weights: Array, x: Array) -> None:
+    games, links, limits, carriers = weights.shape
+    flat_actions, flat_x = actions.reshape(-1), x.reshape(-1)
+    for n in range(flat_x.size):
+        flat_x[n] = 0.5 * min(max(flat_actions[n], -1.0), 1.0) + 0.5
+    for b in range(games):
+        for i in range(links):
+            heaviest = 1.0
+            for m in range(limits):
+                load = 0.0
+                for k in range(carriers):
+                    load += weights[b, i, m, k] * x[b, i, k]
+                heaviest = max(heaviest, load)
+            share = 1 / heaviest
+            for k in range(carriers):
+                x[b, i, k] *= share * caps[b, i, k]
+
+
+@inlined
+def measure_link(gains: Array, noise: Array, x: Array, measured: Array, b: int, i: int) -> None:
+    links, carriers = x.shape[1:]
+    for k in range(carriers):
+        measured[b, i, k] = noise[b, i, k]
+    for j in range(links):
+        if j != i:
+            for k in range(carriers):
+                measured[b, i, k] += gains[b, i, j, k] * x[b, j, k]
+
+
+@kernel
+def measure(gains: Array, noise: Array, x: Array, measured: Array) -> None:
+    for b in range(x.shape[0]):
+        for i in range(x.shape[1]):
+            measure_link(gains, noise, x, measured, b, i)
+
+
+@kernel
+def harm(gains: Array, receiver_prices: Array, out: Array) -> None:
+    games, links, carriers = out.shape
+    for b in range(games):
+        for j in range(links):
+            for k in range(carriers):
+                out[b, j, k] = 0.0
+        for i in range(links):
+            for j in range(links):
+                for k in range(carriers if j != i else 0):
+                    out[b, j, k] += gains[b, i, j, k] * receiver_prices[b, i, k]
+
+
+@inlined
+def _compound(excess: float, nats: float, ratio: float) -> tuple[float, float]:
+    """Add log(1 + ratio) to a sum kept as `nats + log(1 + excess)`, mostly without a logarithm."""
+    excess += ratio + excess * ratio
+    if excess > 1e150:
+        return 0.0, nats + math.log(excess)
+    return excess, nats
+
+
+@inlined
+def _bits(excess: float, nats: float) -> float:
+    return _BITS_PER_NAT * (nats + (math.log(1 + excess) if excess > 1 else math.log1p(excess)))
+
+
+@kernel
+def rates(direct: Array, x: Array, measured: Array, out: Array) -> None:
+    games, links, carriers = x.shape
+    for b in range(games):
+        for i in range(links):
+            excess = nats = 0.0
+            for k in range(carriers):
+                sinr = direct[b, i, k] * x[b, i, k] / measured[b, i, k]
+                excess, nats = _compound(excess, nats, sinr)
+            out[b, i] = _bits(excess, nats)
+
+
+@kernel
+def externalities(gains: Array, noise: Array, x: Array, measured: Array, out: Array) -> None:
+    games, links, carriers = x.shape
+    for b in range(games):
+        for i in range(links):
+            excess = nats = 0.0
+            for j in range(links):
+                for k in range(carriers if j != i else 0):
+                    caused, total = gains[b, j, i, k] * x[b, i, k], measured[b, j, k]
+                    signal, rest = gains[b, j, j, k] * x[b, j, k], total - caused
+                    if rest < 1e-6 * total:  # the difference has lost its digits
+                        rest = noise[b, j, k]
+                        for other in range(links):
+                            if other != i and other != j:
+                                rest += gains[b, j, other, k] * x[b, other, k]
+                    gain = caused / rest * signal / (total + signal)
+                    excess, nats = _compound(excess, nats, gain)
+            out[b, i] = _bits(excess, nats)
+
+
+@kernel
+def observe(
+    fixed: Array, direct: Array, budget: Array, x: Array, measured: Array, features: Array
+) -> None:
+    """Copy the `fixed` features and add those that depend on play."""
+    games, links, carriers, width = fixed.shape
+    size = links * carriers
+    ratios = np.empty(2 * size, np.float32)
+    for b in range(games):
+        for i in range(links):
+            unit = budget[b, i] / carriers
+            per_unit = 1 / unit if unit > 0 else 0.0
+            for k in range(carriers):
+                ratios[i * carriers + k] = direct[b, i, k] * unit / measured[b, i, k]
+                ratios[size + i * carriers + k] = 1 + x[b, i, k] * per_unit
+        log_scale(ratios)
+        for i in range(links):
+            for k in range(carriers):
+                for f in range(width):
+                    features[b, i, k, f] = fixed[b, i, k, f]
+                features[b, i, k, SINR] = ratios[i * carriers + k]
+                features[b, i, k, OWN_POWER] = ratios[size + i * carriers + k]
+
+
+@kernel
+def play(
+    gains: Array,
+    noise: Array,
+    direct: Array,
+    budget: Array,
+    caps: Array,
+    weights: Array,
+    fixed: Array,
+    actions: Array,
+    x: Array,
+    measured: Array,
+    link_rates: Array,
+    features: Array,
+) -> None:
+    decode(actions, caps, weights, x)
+    measure(gains, noise, x, measured)
+    rates(direct, x, measured, link_rates)
+    observe(fixed, direct, budget, x, measured, features)

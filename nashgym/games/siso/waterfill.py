@@ -1,0 +1,254 @@
+"""Multi-level water-filling: one link's priced proximal best response, free of units.
+
+With `y` the power on each carrier as a fraction of the most that the carrier allows, it solves
+
+    maximise    sum of  log(1 + gain * y) + pull * y - tau / 2 * y^2
+    subject to  0 <= y <= 1  and  weights @ y <= 1.
+
+Each limit has a multiplier, its level. For given levels every carrier has a closed form, and the
+levels minimise the convex dual, by a projected Newton method with a safeguarded line search.
+Zero gain gives the projection. With `root`, the utility is `2 * gain * sqrt(y)`, as WMMSE needs.
+"""
+
+import math
+
+import numpy as np
+
+from nashgym.checks import Array
+from nashgym.games.compiled import inlined, kernel
+
+# Rows of the workspace. The caller fills the first three and reads POWER.
+GAIN, TAU, PULL, POWER, SLOPE, COST, STEP = range(7)
+# Rows of the per-limit workspace, which the Hessian follows.
+EXCESS, DIRECTION, RIDGE, FREE, HESSIAN = range(5)
+
+# A nearly linear carrier jumps from off to full within rounding error of its level. This much
+# curvature, relative to its marginal rate, resolves the jump and bounds the cost in payoff.
+LEAST_CURVATURE = 1e-10
+TOLERANCE = 1e-10  # on the limits, before a last Newton step squares the error
+ROUNDING = 1e-15
+ROUGH_STEPS = 8  # Newton steps with a loose line search, before it turns nearly exact
+
+
+@inlined
+def workspaces(limits: int, carriers: int) -> tuple[Array, Array]:
+    return np.zeros((STEP + 1, carriers)), np.zeros((HESSIAN + limits, limits))
+
+
+@inlined
+def pour(floors: Array, row: int, amount: float) -> tuple[float, float]:
+    """Classic water-filling over `floors[row]`: the lowest floor, and the water's depth on it."""
+    carriers = floors.shape[1]
+    lowest = math.inf
+    for k in range(carriers):
+        lowest = min(lowest, floors[row, k])
+    depth, wet = amount, carriers + 1.0
+    while lowest < math.inf:
+        total, count = amount, 0.0
+        for k in range(carriers):
+            height = floors[row, k] - lowest
+            total += height if height <= depth else 0.0
+            count += 1.0 if height <= depth else 0.0
+        if count >= wet:
+            break
+        depth, wet = total / count, count
+    return lowest, depth
+
+
+@kernel
+def _allocate(work: Array, t: float, root: bool) -> tuple[float, float]:
+    """Set each carrier's power and its sensitivity at the cost `COST + t * STEP`.
+
+    Returns the power along STEP, and the dual's curvature in that direction.
+    """
+    carriers = work.shape[1]
+    if root:
+        for k in range(carriers):
+            gain, cost = work[GAIN, k], work[COST, k] + t * work[STEP, k] - work[PULL, k]
+            y = (gain / cost) ** 2 if cost > gain else 1.0
+            work[POWER, k] = y if gain > 0 else 0.0
+            work[SLOPE, k] = 2 * y / cost if cost > gain else 0.0
+    else:
+        for k in range(carriers):
+            gain, tau = work[GAIN, k], work[TAU, k]
+            cost = work[COST, k] + t * work[STEP, k] - work[PULL, k]
+            # gain / (1 + gain y) = cost + tau y, by the root formula that does not cancel.
+            b = tau + cost * gain
+            r = math.sqrt((tau - cost * gain) ** 2 + 4 * tau * gain * gain)
+            above = 2 * (gain - cost) if b > 0 else r - b
+            below = b + r if b > 0 else 2 * tau * gain
+            y = above / below if above < below else 1.0
+            y = y if cost < gain else 0.0
+            total = (1 + gain * y) ** 2
+            slope = total / (gain * gain + tau * total)
+            work[POWER, k] = y
+            work[SLOPE, k] = slope if (cost < gain) & (above < below) else 0.0
+    along = curvature = 0.0
+    for k in range(carriers):
+        along += work[STEP, k] * work[POWER, k]
+        curvature += work[STEP, k] ** 2 * work[SLOPE, k]
+    return along, curvature
+
+
+@kernel
+def _first_levels(work: Array, weights: Array, levels: Array) -> None:
+    """Share out the levels that each limit would have by itself, in plain water-filling."""
+    limits, carriers = weights.shape
+    for m in range(limits):
+        for k in range(carriers):
+            used = (weights[m, k] > 0) & (work[GAIN, k] > 0)
+            work[COST, k] = weights[m, k] / work[GAIN, k] if used else math.inf
+        lowest, depth = pour(work, COST, 1.0)
+        levels[m] = 1 / (lowest + depth) / limits
+
+
+@kernel
+def _newton_direction(work: Array, weights: Array, levels: Array, dual: Array) -> None:
+    """Solve for the free levels' DIRECTION, holding any that it would push below zero."""
+    limits, carriers = weights.shape
+    held = True
+    while held:
+        for m in range(limits):  # Cholesky factor and forward substitution, row by row
+            dual[DIRECTION, m] = 0.0
+            if not dual[FREE, m]:
+                continue
+            remainder = dual[EXCESS, m]
+            for n in range(m + 1):
+                dual[HESSIAN + m, n] = 0.0
+                if not dual[FREE, n]:
+                    continue
+                entry = 0.0
+                for k in range(carriers):
+                    entry += weights[m, k] * weights[n, k] * work[SLOPE, k]
+                ridge = 1e-14 * entry + dual[RIDGE, m]
+                for j in range(n):
+                    entry -= dual[HESSIAN + m, j] * dual[HESSIAN + n, j]
+                if n < m:
+                    dual[HESSIAN + m, n] = entry / dual[HESSIAN + n, n]
+                    remainder -= dual[HESSIAN + m, n] * dual[DIRECTION, n]
+                else:
+                    dual[HESSIAN + m, m] = math.sqrt(max(entry, 0.0) + ridge)
+            dual[DIRECTION, m] = remainder / dual[HESSIAN + m, m]
+        held = False
+        for m in range(limits - 1, -1, -1):
+            if dual[FREE, m]:
+                dual[DIRECTION, m] /= dual[HESSIAN + m, m]
+                for n in range(m):
+                    dual[DIRECTION, n] -= dual[HESSIAN + m, n] * dual[DIRECTION, m]
+                if levels[m] == 0 and dual[DIRECTION, m] < 0:
+                    dual[FREE, m], held = 0.0, True
+    for k in range(carriers):
+        work[STEP, k] = 0.0
+    for m in range(limits):
+        direction = dual[DIRECTION, m]
+        for k in range(carriers):
+            work[STEP, k] += weights[m, k] * direction
+
+
+@kernel
+def _line_search(work: Array, levels: Array, dual: Array, slack: float, root: bool) -> None:
+    """Move the levels along DIRECTION until the dual's slope is within `slack` of its first."""
+    longest, blocker, descent, total = math.inf, -1, 0.0, 0.0
+    for m in range(levels.size):
+        direction = dual[DIRECTION, m]
+        descent += direction * dual[EXCESS, m]
+        total += direction
+        if direction < 0 and -levels[m] / direction < longest:
+            longest, blocker = -levels[m] / direction, m
+    low, high, t, last_move = 0.0, math.inf, min(1.0, longest), math.inf
+    for _ in range(300):
+        along, curvature = _allocate(work, t, root)
+        slope = total - along
+        if abs(slope) <= slack * descent or (slope < 0 and t == longest):
+            break
+        low, high = (t, high) if slope < 0 else (low, t)
+        if high - low <= ROUNDING * low:
+            break
+        newton = t - slope / curvature
+        if low < newton < min(high, 8 * t) and abs(newton - t) < 0.5 * last_move:
+            following = newton
+        elif high == math.inf:
+            following = 4 * t
+        else:
+            following = 0.25 * high if low == 0 else 0.5 * (low + high)
+        last_move, t = abs(following - t), min(following, longest)
+    for m in range(levels.size):
+        moved = max(levels[m] + t * dual[DIRECTION, m], 0.0)
+        levels[m] = 0.0 if m == blocker and t == longest else moved
+
+
+@kernel
+def _measure_excess(work: Array, weights: Array, levels: Array, dual: Array) -> tuple[float, bool]:
+    """Set each limit's COST and EXCESS. Returns the largest error, and whether all are settled."""
+    limits, carriers = weights.shape
+    for k in range(carriers):
+        work[COST, k] = 0.0
+    for m in range(limits):
+        level = levels[m]
+        for k in range(carriers):
+            work[COST, k] += weights[m, k] * level
+    worst, settled = 0.0, True
+    for m in range(limits):
+        load = blur = 0.0
+        for k in range(carriers):
+            load += weights[m, k] * work[POWER, k]
+            blur += weights[m, k] * work[SLOPE, k] * (work[COST, k] + abs(work[PULL, k]))
+        dual[EXCESS, m] = load - 1
+        dual[FREE, m] = levels[m] > 0 or load > 1
+        if dual[FREE, m]:
+            worst = max(worst, abs(load - 1))
+            settled &= abs(load - 1) <= TOLERANCE + ROUNDING * blur
+    return worst, settled
+
+
+@kernel
+def _shrink_to_limits(work: Array, weights: Array) -> None:
+    limits, carriers = weights.shape
+    heaviest = 1.0
+    for m in range(limits):
+        load = 0.0
+        for k in range(carriers):
+            load += weights[m, k] * work[POWER, k]
+        heaviest = max(heaviest, load)
+    share = 1 / heaviest
+    for k in range(carriers):
+        work[POWER, k] *= share
+
+
+@kernel
+def waterfill(work: Array, weights: Array, levels: Array, dual: Array, root: bool) -> int:
+    """Fill `work[POWER]`, starting from `levels` unless all are zero. Returns the Newton steps."""
+    limits, carriers = weights.shape
+    marginal = 0.0
+    for k in range(carriers):
+        gain = work[GAIN, k] if work[GAIN, k] > 1e-100 else 0.0
+        least = LEAST_CURVATURE * (gain + max(work[PULL, k], 0.0)) - gain * gain
+        work[GAIN, k], work[TAU, k] = gain, max(work[TAU, k], least)
+        marginal += min(gain, 1.0) + max(work[PULL, k], 0.0)
+    if marginal == 0:
+        for k in range(carriers):
+            work[POWER, k] = 0.0
+        return 0
+    total = 0.0
+    for m in range(limits):
+        total += levels[m]
+    if total == 0 and not root:
+        _first_levels(work, weights, levels)
+    _measure_excess(work, weights, levels, dual)
+    _allocate(work, 0.0, root)
+    for steps in range(200 + 20 * limits):
+        worst, settled = _measure_excess(work, weights, levels, dual)
+        if worst > ROUNDING:
+            # Where few carriers are on, the Hessian is singular; the ridge keeps the step finite.
+            for m in range(limits):
+                dual[RIDGE, m] = 1e-3 * worst / (levels[m] if levels[m] > 0 else marginal)
+            _newton_direction(work, weights, levels, dual)
+            if not settled:
+                _line_search(work, levels, dual, 0.5 if steps < ROUGH_STEPS else 1e-3, root)
+                continue
+            for k in range(carriers):  # taken in the powers, where it is not lost to rounding
+                y = work[POWER, k] - work[SLOPE, k] * work[STEP, k]
+                work[POWER, k] = min(max(y, 0.0), 1.0)
+        _shrink_to_limits(work, weights)
+        return steps
+    raise ArithmeticError("Water-filling did not settle; please report the game.")
