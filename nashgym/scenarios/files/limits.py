@@ -1,0 +1,77 @@
+"""The largest games and files that are accepted, checked before anything is allocated."""
+
+import math
+import os
+import stat
+from collections.abc import Sequence
+
+MAX_LINKS = 4096
+MAX_CARRIERS = 65_536
+MAX_ANTENNAS = 1024
+MAX_GAME_ENTRIES = 2**26  # 1,000 links on 64 carriers, or 128 links on 4,096
+MAX_ENTRIES = 2**28  # in a whole data set: 2 GiB of gains
+MAX_FILE_BYTES = 2**32
+MAX_TEXT_BYTES = 2**28
+
+
+class MissingFileError(FileNotFoundError, ValueError):
+    """Bad input like any other, and also what `open` would have raised."""
+
+
+def check_size(
+    links: int, carriers: int, rx_antennas: int = 1, tx_antennas: int = 1, samples: int = 1
+) -> None:
+    """Refuse a game, or a data set of `samples` games, that is beyond the limits."""
+    links, carriers, rx, tx, samples = map(
+        int, (links, carriers, rx_antennas, tx_antennas, samples)
+    )
+    for name, count, limit in (
+        ("links", links, MAX_LINKS),
+        ("carriers", carriers, MAX_CARRIERS),
+        ("receive antennas", rx, MAX_ANTENNAS),
+        ("transmit antennas", tx, MAX_ANTENNAS),
+    ):
+        if count > limit:
+            raise ValueError(f"{count:,} {name} are above the limit of {limit:,}.")
+    # With many antennas and few links, the covariances outgrow the channels.
+    entries = links * carriers * max(links * rx * tx, max(rx, tx) ** 2)
+    if entries > MAX_GAME_ENTRIES:
+        antennas = f" with {rx} x {tx} antennas" if rx * tx > 1 else ""
+        raise ValueError(
+            f"{links:,} links on {carriers:,} carriers{antennas} need {entries:,} numbers a game, "
+            f"above the limit of {MAX_GAME_ENTRIES:,}. Use fewer links or carriers."
+        )
+    check_entries("The data set", (samples, links, links, carriers, rx, tx))
+
+
+def check_entries(name: str, shape: Sequence[int]) -> None:
+    """Refuse an array by the shape that its file declares."""
+    entries = math.prod(int(size) for size in shape)
+    if entries > MAX_ENTRIES:
+        raise ValueError(
+            f"{name} has {entries:,} entries, above the limit of {MAX_ENTRIES:,}. "
+            "Save fewer samples to a file."
+        )
+
+
+def check_file(path: str | os.PathLike[str], max_bytes: int = MAX_FILE_BYTES) -> int:
+    """The size in bytes of a readable, ordinary file that is neither empty nor too large."""
+    name = os.fspath(path)
+    try:
+        status = os.stat(name)
+    except (FileNotFoundError, NotADirectoryError):
+        raise MissingFileError(f"There is no file {name}.") from None
+    except OSError as error:
+        raise ValueError(f"Cannot read {name}: {error.strerror}.") from error
+    if not stat.S_ISREG(status.st_mode):
+        found = "a folder" if stat.S_ISDIR(status.st_mode) else "a pipe or a device"
+        raise ValueError(f"Expected a file, but {name} is {found}.")
+    if not os.access(name, os.R_OK):
+        raise ValueError(f"Cannot read {name}: permission denied.")
+    if status.st_size == 0:
+        raise ValueError(f"{name} is empty.")
+    if status.st_size > max_bytes:
+        raise ValueError(
+            f"{name} has {status.st_size:,} bytes, above the limit of {max_bytes:,} for its kind."
+        )
+    return status.st_size

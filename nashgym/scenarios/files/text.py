@@ -1,0 +1,60 @@
+"""Text files as editors and spreadsheets save them."""
+
+import codecs
+import os
+import re
+from pathlib import Path
+
+from nashgym.scenarios.files.limits import MAX_TEXT_BYTES, check_file
+
+_MARKS = (
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF32_LE, "utf-32-le"),  # begins with the UTF-16 mark, so it comes first
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+)
+_CONTROL_CHARACTER = re.compile("[\x00-\x08\x0e-\x1f]")
+
+
+def read_text(
+    path: str | os.PathLike[str], encoding: str | None = None, max_bytes: int = MAX_TEXT_BYTES
+) -> str:
+    """The file's text, with no byte-order mark and with `\\n` ending its lines.
+
+    Without `encoding`, UTF-8, UTF-16 and UTF-32 are recognised, and anything else is read as
+    Windows-1252. Legacy code pages agree on ASCII, so that can garble a label but not a number.
+    """
+    check_file(path, max_bytes)
+    name = os.fspath(path)
+    try:
+        content = Path(path).read_bytes()
+    except OSError as error:
+        raise ValueError(f"Cannot read {name}: {error.strerror}.") from error
+    declared = encoding if encoding is not None else _wide_or_marked(content)
+    try:
+        text = content.decode("utf-8" if declared is None else declared)
+    except (LookupError, TypeError):
+        raise ValueError(f"Unknown text encoding {encoding!r}; try 'utf-8' or 'cp1252'.") from None
+    except UnicodeError as error:
+        if declared is not None:
+            raise ValueError(
+                f"{name} is cut short, damaged or not in the {declared} encoding: {error}."
+            ) from None
+        text = content.decode("cp1252", errors="replace")
+    text = text.lstrip("\ufeff").rstrip("\x1a")  # DOS ends a file with Ctrl-Z
+    if _CONTROL_CHARACTER.search(text):
+        raise ValueError(f"{name} is not a text file, or is damaged: it holds control characters.")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _wide_or_marked(content: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    # With no mark, UTF-16 shows as a zero beside each ASCII byte.
+    start = content[:4096]
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
