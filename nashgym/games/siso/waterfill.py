@@ -20,11 +20,11 @@ from nashgym.games.compiled import inlined, kernel
 # Rows of the workspace. The caller fills the first three and reads POWER.
 GAIN, TAU, PULL, POWER, SLOPE, COST, STEP = range(7)
 # Rows of the per-limit workspace, which the Hessian follows.
-EXCESS, DIRECTION, RIDGE, FREE, HESSIAN = range(5)
+LEVEL, EXCESS, BLUR, DIRECTION, RIDGE, FREE, HESSIAN = range(7)
 
 # A nearly linear carrier jumps from off to full within rounding error of its level. This much
 # curvature, relative to its marginal rate, resolves the jump and bounds the cost in payoff.
-LEAST_CURVATURE = 1e-10
+LEAST_CURVATURE = 1e-9
 TOLERANCE = 1e-10  # on the limits, before a last Newton step squares the error
 ROUNDING = 1e-15
 ROUGH_STEPS = 8  # Newton steps with a loose line search, before it turns nearly exact
@@ -55,23 +55,36 @@ def pour(floors: Array, row: int, amount: float) -> tuple[float, float]:
     return lowest, depth
 
 
-@kernel
-def _allocate(work: Array, t: float, root: bool) -> tuple[float, float]:
-    """Set each carrier's power and its sensitivity at the cost `COST + t * STEP`.
+@inlined
+def _combine(work: Array, row: int, weights: Array, dual: Array, source: int) -> None:
+    """`work[row] = dual[source] @ weights`."""
+    limits, carriers = weights.shape
+    for k in range(carriers):
+        work[row, k] = 0.0
+    for m in range(limits):
+        factor = dual[source, m]
+        for k in range(carriers):
+            work[row, k] += factor * weights[m, k]
 
-    Returns the power along STEP, and the dual's curvature in that direction.
+
+@kernel
+def _allocate(work: Array, weights: Array, dual: Array, root: bool) -> None:
+    """For the trial LEVELs, set each carrier's POWER and SLOPE and each limit's EXCESS.
+
+    BLUR is how far rounding of the levels alone may move that excess.
     """
-    carriers = work.shape[1]
+    limits, carriers = weights.shape
+    _combine(work, COST, weights, dual, LEVEL)
     if root:
         for k in range(carriers):
-            gain, cost = work[GAIN, k], work[COST, k] + t * work[STEP, k] - work[PULL, k]
+            gain, cost = work[GAIN, k], work[COST, k] - work[PULL, k]
             y = (gain / cost) ** 2 if cost > gain else 1.0
             work[POWER, k] = y if gain > 0 else 0.0
             work[SLOPE, k] = 2 * y / cost if cost > gain else 0.0
     else:
         for k in range(carriers):
             gain, tau = work[GAIN, k], work[TAU, k]
-            cost = work[COST, k] + t * work[STEP, k] - work[PULL, k]
+            cost = work[COST, k] - work[PULL, k]
             # gain / (1 + gain y) = cost + tau y, by the root formula that does not cancel.
             b = tau + cost * gain
             r = math.sqrt((tau - cost * gain) ** 2 + 4 * tau * gain * gain)
@@ -83,11 +96,12 @@ def _allocate(work: Array, t: float, root: bool) -> tuple[float, float]:
             slope = total / (gain * gain + tau * total)
             work[POWER, k] = y
             work[SLOPE, k] = slope if (cost < gain) & (above < below) else 0.0
-    along = curvature = 0.0
-    for k in range(carriers):
-        along += work[STEP, k] * work[POWER, k]
-        curvature += work[STEP, k] ** 2 * work[SLOPE, k]
-    return along, curvature
+    for m in range(limits):
+        load = blur = 0.0
+        for k in range(carriers):
+            load += weights[m, k] * work[POWER, k]
+            blur += weights[m, k] * work[SLOPE, k] * (work[COST, k] + abs(work[PULL, k]))
+        dual[EXCESS, m], dual[BLUR, m] = load - 1, ROUNDING * (1 + blur)
 
 
 @kernel
@@ -137,68 +151,45 @@ def _newton_direction(work: Array, weights: Array, levels: Array, dual: Array) -
                     dual[DIRECTION, n] -= dual[HESSIAN + m, n] * dual[DIRECTION, m]
                 if levels[m] == 0 and dual[DIRECTION, m] < 0:
                     dual[FREE, m], held = 0.0, True
-    for k in range(carriers):
-        work[STEP, k] = 0.0
-    for m in range(limits):
-        direction = dual[DIRECTION, m]
-        for k in range(carriers):
-            work[STEP, k] += weights[m, k] * direction
+    _combine(work, STEP, weights, dual, DIRECTION)
 
 
 @kernel
-def _line_search(work: Array, levels: Array, dual: Array, slack: float, root: bool) -> None:
+def _line_search(
+    work: Array, weights: Array, levels: Array, dual: Array, slack: float, root: bool
+) -> None:
     """Move the levels along DIRECTION until the dual's slope is within `slack` of its first."""
-    longest, blocker, descent, total = math.inf, -1, 0.0, 0.0
-    for m in range(levels.size):
+    limits, carriers = weights.shape
+    longest, blocker, descent = math.inf, -1, 0.0
+    for m in range(limits):
         direction = dual[DIRECTION, m]
         descent += direction * dual[EXCESS, m]
-        total += direction
         if direction < 0 and -levels[m] / direction < longest:
             longest, blocker = -levels[m] / direction, m
-    low, high, t, last_move = 0.0, math.inf, min(1.0, longest), math.inf
+    low, high, t, last_move, last_try = 0.0, math.inf, min(1.0, longest), math.inf, False
     for _ in range(300):
-        along, curvature = _allocate(work, t, root)
-        slope = total - along
-        if abs(slope) <= slack * descent or (slope < 0 and t == longest):
+        for m in range(limits):
+            moved = max(levels[m] + t * dual[DIRECTION, m], 0.0)
+            dual[LEVEL, m] = 0.0 if m == blocker and t == longest else moved
+        _allocate(work, weights, dual, root)
+        slope, allowed = 0.0, slack * descent
+        for m in range(limits):
+            slope -= dual[DIRECTION, m] * dual[EXCESS, m]
+            allowed += abs(dual[DIRECTION, m]) * dual[BLUR, m]
+        if abs(slope) <= allowed or (slope < 0 and t == longest) or last_try:
             break
         low, high = (t, high) if slope < 0 else (low, t)
+        curvature = 0.0
+        for k in range(carriers):
+            curvature += work[STEP, k] ** 2 * work[SLOPE, k]
+        following = t - slope / curvature
         if high - low <= ROUNDING * low:
-            break
-        newton = t - slope / curvature
-        if low < newton < min(high, 8 * t) and abs(newton - t) < 0.5 * last_move:
-            following = newton
-        elif high == math.inf:
-            following = 4 * t
-        else:
-            following = 0.25 * high if low == 0 else 0.5 * (low + high)
+            following, last_try = high, True
+        elif not (low < following < min(high, 8 * t) and abs(following - t) < 0.5 * last_move):
+            following = 4 * t if high == math.inf else (low + high) * (0.5 if low else 0.25)
         last_move, t = abs(following - t), min(following, longest)
-    for m in range(levels.size):
-        moved = max(levels[m] + t * dual[DIRECTION, m], 0.0)
-        levels[m] = 0.0 if m == blocker and t == longest else moved
-
-
-@kernel
-def _measure_excess(work: Array, weights: Array, levels: Array, dual: Array) -> tuple[float, bool]:
-    """Set each limit's COST and EXCESS. Returns the largest error, and whether all are settled."""
-    limits, carriers = weights.shape
-    for k in range(carriers):
-        work[COST, k] = 0.0
     for m in range(limits):
-        level = levels[m]
-        for k in range(carriers):
-            work[COST, k] += weights[m, k] * level
-    worst, settled = 0.0, True
-    for m in range(limits):
-        load = blur = 0.0
-        for k in range(carriers):
-            load += weights[m, k] * work[POWER, k]
-            blur += weights[m, k] * work[SLOPE, k] * (work[COST, k] + abs(work[PULL, k]))
-        dual[EXCESS, m] = load - 1
-        dual[FREE, m] = levels[m] > 0 or load > 1
-        if dual[FREE, m]:
-            worst = max(worst, abs(load - 1))
-            settled &= abs(load - 1) <= TOLERANCE + ROUNDING * blur
-    return worst, settled
+        levels[m] = dual[LEVEL, m]
 
 
 @kernel
@@ -234,17 +225,24 @@ def waterfill(work: Array, weights: Array, levels: Array, dual: Array, root: boo
         total += levels[m]
     if total == 0 and not root:
         _first_levels(work, weights, levels)
-    _measure_excess(work, weights, levels, dual)
-    _allocate(work, 0.0, root)
+    for m in range(limits):
+        dual[LEVEL, m] = levels[m]
+    _allocate(work, weights, dual, root)
     for steps in range(200 + 20 * limits):
-        worst, settled = _measure_excess(work, weights, levels, dual)
+        worst, settled = 0.0, True
+        for m in range(limits):
+            dual[FREE, m] = levels[m] > 0 or dual[EXCESS, m] > 0
+            if dual[FREE, m]:
+                worst = max(worst, abs(dual[EXCESS, m]))
+                settled &= abs(dual[EXCESS, m]) <= TOLERANCE + dual[BLUR, m]
         if worst > ROUNDING:
             # Where few carriers are on, the Hessian is singular; the ridge keeps the step finite.
             for m in range(limits):
                 dual[RIDGE, m] = 1e-3 * worst / (levels[m] if levels[m] > 0 else marginal)
             _newton_direction(work, weights, levels, dual)
             if not settled:
-                _line_search(work, levels, dual, 0.5 if steps < ROUGH_STEPS else 1e-3, root)
+                slack = 0.5 if steps < ROUGH_STEPS else 1e-3
+                _line_search(work, weights, levels, dual, slack, root)
                 continue
             for k in range(carriers):  # taken in the powers, where it is not lost to rounding
                 y = work[POWER, k] - work[SLOPE, k] * work[STEP, k]
