@@ -51,6 +51,10 @@ class GameBatch(ABC):
         """
         return self
 
+    def with_kernel(self, kernel: str) -> "GameBatch":
+        """The same games, with best responses computed by another method."""
+        raise ValueError(f"Only a SisoGame has a choice of kernel, got kernel={kernel!r}.")
+
     @abstractmethod
     def uniform(self) -> Array:
         """The default feasible start: for radio links, equal power shrunk to meet the limits."""
@@ -99,6 +103,16 @@ class GameBatch(ABC):
     def payoff_scale(self, payoffs: Array) -> Array:
         """(games,): what relative NashConv divides by. For radio links, the sum rate."""
         return np.abs(payoffs).sum(axis=1)
+
+
+def inner(a: Array, b: Array) -> Array:
+    """(games, players): the inner product of each player's parts of two profiles."""
+    shape = (*a.shape[:2], -1)
+    return np.vecdot(a.reshape(shape), b.reshape(shape)).real
+
+
+def norms(x: Array) -> Array:
+    return np.sqrt(inner(x, x))
 
 
 def relative(nash_conv: Array, scale: Array) -> Array:

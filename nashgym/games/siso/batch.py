@@ -6,9 +6,9 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import Array, one_ofLike
 
-from nashgym.checks import Array
+from nashgym.checks import Array, one_of
 from nashgym.games.base import Terms
 from nashgym.games.compiled import dense
 from nashgym.games.radio import Levels, MatrixForm, RadioBatch
@@ -113,6 +113,15 @@ class SisoBatch(RadioBatch):
         # Plain and priced responses alternate in a solve, so each keeps its own levels.
         levels = np.zeros((self.num_games, 2, *self.weights.shape[1:3]))
         return self._with_arrays({"_levels": levels})
+
+    def with_kernel(self, kernel: str) -> "SisoBatch":
+        from nashgym.games.siso.bisection import BisectionBatch
+
+        if one_of("kernel", kernel, ("newton", "bisection")) == "newton":
+            return self
+        return BisectionBatch(
+            self.gains, self.noise, self.budget, self.mask, self.pu_gains, self.pu_limits
+        )
 
     def game(self, index: int) -> "SisoGame":
         from nashgym.games.siso.game import SisoGame

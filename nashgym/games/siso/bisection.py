@@ -1,0 +1,71 @@
+"""The paper's Algorithm 6, nested bisection: a slow, plain reference for the water-filling kernel.
+
+Its cost is exponential in the number of limits, about 50 ** limits evaluations.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from nashgym.checks import Array
+from nashgym.games.base import Terms
+from nashgym.games.siso.batch import SisoBatch
+from nashgym.games.siso.responses import LN2
+
+HALVINGS = 48
+
+
+def nested_bisection(gain: Array, tau: Array, pull: Array, weights: Array) -> Array:
+    """Maximise `sum(log(1 + gain y) + pull y - tau y^2 / 2)` on [0, 1], with `weights @ y <= 1`."""
+
+    def powers(cost: Array) -> Array:
+        net = cost - pull
+        b = tau + net * gain
+        r = np.sqrt((tau - net * gain) ** 2 + 4 * tau * gain**2)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            y = np.where(b > 0, 2 * (gain - net) / (b + r), (r - b) / (2 * tau * gain))
+        return np.where(net < gain, np.fmin(y, 1.0), 0.0)
+
+    return _meet_limits(powers, weights, np.zeros_like(gain), gain + pull)
+
+
+def _meet_limits(
+    powers: Callable[[Array], Array], weights: Array, cost: Array, switch_off: Array
+) -> Array:
+    """Bisect the first limit's level, solving for all the later ones at each trial."""
+    if not len(weights):
+        return powers(cost)
+    own, later = weights[0], weights[1:]
+    too_much = _meet_limits(powers, later, cost, switch_off)
+    if own @ too_much <= 1:  # a slack limit has level 0 exactly
+        return too_much
+    used = own > 0
+    low, high = 0.0, np.max((switch_off - cost)[used] / own[used]) * (1 + 1e-12)
+    enough = _meet_limits(powers, later, cost + high * own, switch_off)
+    while high - low > high * 2.0**-HALVINGS and high > 1e-300:
+        level = (low + high) / 2
+        y = _meet_limits(powers, later, cost + level * own, switch_off)
+        if own @ y > 1:
+            low, too_much = level, y
+        else:
+            high, enough = level, y
+    # Power can jump between the two ends, so mix them to meet the limit exactly.
+    share = (1 - own @ enough) / (own @ too_much - own @ enough)
+    return enough + share * (too_much - enough)
+
+
+class BisectionBatch(SisoBatch):
+    """SISO games whose links respond by nested bisection."""
+
+    def _respond(
+        self, direct: Array, terms: Terms | None, measured: Array, x: Array, in_turn: bool
+    ) -> Array:
+        for b, i in np.ndindex(x.shape[:2]):
+            cap = self.caps[b, i]
+            gain = direct[b, i] * cap / (self.measure(x) if in_turn else measured)[b, i]
+            tau = pull = np.zeros_like(cap)
+            if terms is not None:
+                tau = LN2 * terms.tau[b, i] * cap**2
+                pull = LN2 * cap * (terms.tau[b, i] * terms.centre[b, i] - terms.price[b, i])
+            x[b, i] = cap * nested_bisection(gain, tau, pull, self.weights[b, i])
+        return x

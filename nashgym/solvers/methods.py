@@ -1,0 +1,99 @@
+"""The methods by name, and `auto`, which escalates through them."""
+
+import inspect
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from nashgym.checks import Array, one_of
+from nashgym.games.base import GameBatch, relative
+from nashgym.solvers.algorithm import Algorithm, BestResponse, Run
+from nashgym.solvers.central import solve_centrally
+from nashgym.solvers.iteration import Progress, iterate
+from nashgym.solvers.proximal import Apda, Pda
+from nashgym.solvers.rivals import Gradient, Pricing, Wmmse
+from nashgym.solvers.selection import Ptra
+
+ALGORITHMS: dict[str, type[Algorithm]] = {
+    algorithm.name: algorithm
+    for algorithm in (BestResponse, Pda, Apda, Ptra, Gradient, Pricing, Wmmse)
+}
+METHODS = ("auto", *ALGORITHMS)
+CENTRAL = "centralised"
+
+# What `auto` tries, and for how many rounds it waits for the gap to halve.
+_ESCALATION = ((BestResponse, 20), (Pda, 60))
+
+
+@cache
+def _options_of(algorithm: type[Algorithm]) -> tuple[str, ...]:
+    return tuple(inspect.signature(algorithm).parameters)[1:]
+
+
+def _check_options(method: str, options: Mapping[str, Any]) -> None:
+    known = ("schedule", "tau", "merit") if method == "auto" else _options_of(ALGORITHMS[method])
+    for option in options:
+        if option not in known:
+            takers = [name for name, a in ALGORITHMS.items() if option in _options_of(a)]
+            if takers:
+                raise ValueError(
+                    f"Method {method!r} takes no {option}; these do: {', '.join(takers)}."
+                )
+            one_of(f"option of method {method!r}:", option, (*known, "start", "tol", "seed"))
+
+
+def run_method(
+    games: GameBatch,
+    method: str = "auto",
+    *,
+    start: Array | None = None,
+    tol: float = 1e-8,
+    max_iterations: int | None = None,
+    seed: int | None = None,
+    owners: tuple[Any, ...] = (),
+    options: Mapping[str, Any] | None = None,
+) -> Progress:
+    """Run a method on a batch. A game has converged if its gap is at most `tol`."""
+    options = options or {}
+    _check_options(one_of("method", method, METHODS), options)
+    progress = Progress.at(games.uniform() if start is None else start)
+    stages: list[tuple[type[Algorithm], int | None]]
+    if method != "auto":
+        stages = [(ALGORITHMS[method], None)]
+    else:
+        stages = [(Ptra, None)] if "merit" in options else list(_ESCALATION)
+    numbers = np.arange(games.num_games)
+    for algorithm, patience in stages:
+        unsolved = (games if len(numbers) == games.num_games else games.take(numbers)).warm()
+        horizon = algorithm.default_iterations if max_iterations is None else max_iterations
+        run = Run(unsolved, progress.x[numbers], horizon, seed, owners)
+        iterate(progress, numbers, unsolved, algorithm(run, **options), tol, horizon, patience)
+        numbers = np.flatnonzero(~(progress.gap <= tol))
+        if not len(numbers):
+            return progress
+    # A central solve knows no merit, and would pass off an unselected equilibrium as selected.
+    if method == "auto" and "merit" not in options:
+        for number in numbers:
+            _finish_centrally(progress, number, games.take(np.array([number])), tol, seed)
+    return progress
+
+
+def _finish_centrally(
+    progress: Progress, number: int, game: GameBatch, tol: float, seed: int | None
+) -> None:
+    x, _ = solve_centrally(game, progress.x[[number]], tol, np.random.default_rng(seed or 0))
+    measured = game.measure(x)
+    payoffs, regrets = game.assess(x, measured)
+    nash_conv = regrets.sum(axis=1)
+    progress.log.append((np.array([number]), nash_conv, payoffs))
+    progress.x[number], progress.method[number] = x[0], CENTRAL
+    progress.gap[number] = relative(nash_conv, game.payoff_scale(payoffs))[0]
+    progress.iterations[number] += 1
+    progress.messages[number] += central_messages(game, x, measured)
+
+
+def central_messages(games: GameBatch, x: Array, measured: Array) -> int:
+    """Each player reports how every other affects it, and is told its strategy."""
+    return games.num_players * measured[0].size + x[0].size

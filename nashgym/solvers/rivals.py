@@ -1,0 +1,108 @@
+"""What the paper compares against: gradient play, and two methods that raise the sum rate."""
+
+import math
+
+import numpy as np
+
+from nashgym.checks import Array, real_number
+from nashgym.games.base import GameBatch, Terms, inner, relative
+from nashgym.games.radio import RadioBatch
+from nashgym.solvers.algorithm import Algorithm, Run
+from nashgym.solvers.schedules import per_player
+
+
+class Gradient(Algorithm):
+    """Iterative Tikhonov regularisation (Yin, Shanbhag and Mehta).
+
+    Round n projects `x + step * n^-0.4 * (gradient - regularisation * n^-0.49 * x)`. By default
+    `step` is 1 / curvature and `regularisation` is 0.001 of the curvature, for each player.
+    """
+
+    name = "gradient"
+    knows = "local measurements"
+
+    def __init__(
+        self, run: Run, *, step: float | None = None, regularisation: float | None = None
+    ) -> None:
+        super().__init__(run)
+        curvature = run.games.curvature(run.x, run.games.measure(run.x))
+        self.step, self.regularisation = 1 / curvature, 1e-3 * curvature
+        if step is not None:
+            self.step[:] = real_number("step", step, 0, above=True)
+        if regularisation is not None:
+            self.regularisation[:] = real_number("regularisation", regularisation, 0)
+        self.rounds = 0
+
+    def round(self, games: GameBatch, x: Array, measured: Array) -> Array:
+        self.rounds += 1
+        drag = per_player(self.regularisation, x) * self.rounds**-0.49 * x
+        step = per_player(self.step, x) * self.rounds**-0.4
+        return games.project(x + step * (games.gradient(x, measured) - drag))
+
+
+class _SumRate(Algorithm):
+    """In each round, every receiver broadcasts a price for each carrier (a matrix, for MIMO)."""
+
+    advice = "Raise max_iterations or tol."
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        self._radio(run.games)
+
+    def _radio(self, games: GameBatch) -> RadioBatch:
+        if not isinstance(games, RadioBatch):
+            raise ValueError(f"Method {self.name!r} needs a SisoGame or a MimoGame.")
+        return games
+
+
+class Pricing(_SumRate):
+    """Dynamic pricing: each link pays for the rate that it takes from the others.
+
+    All links respond at once and move part of the way, by a step that slowly falls.
+    """
+
+    name = "pricing"
+    knows = "its cross channels, plus every receiver's prices in each round"
+    stops_on = "relative NashConv of the priced game"
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        self.step = 1.0
+
+    def _respond(self, games: GameBatch, x: Array, measured: Array) -> tuple[Array, Array]:
+        price = self._radio(games).externality_price(x, measured)
+        return games.respond(measured, Terms(np.zeros(x.shape[:2]), x, price)), price
+
+    def round(self, games: GameBatch, x: Array, measured: Array) -> Array:
+        self.messages += measured[0].size
+        self.step *= 1 - 0.02 * self.step
+        return x + self.step * (self._respond(games, x, measured)[0] - x)
+
+    def gap(
+        self, games: GameBatch, x: Array, measured: Array, payoffs: Array, nash_conv: Array
+    ) -> Array:
+        best, price = self._respond(games, x, measured)
+        gain = games.payoffs(best, measured) - payoffs - inner(price, best - x)
+        return relative(gain.clip(0).sum(axis=1), payoffs.sum(axis=1))
+
+
+class Wmmse(_SumRate):
+    """Weighted minimum mean squared error (Shi, Razaviyayn, Luo and He), under all the limits."""
+
+    name = "wmmse"
+    knows = "its cross channels, plus every receiver's weights in each round"
+    stops_on = "relative gain in sum rate a round"
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        self.sum_rate = np.full(len(run.x), -math.inf)
+
+    def round(self, games: GameBatch, x: Array, measured: Array) -> Array:
+        self.messages += measured[0].size
+        return self._radio(games).wmmse_step(x, measured)
+
+    def gap(
+        self, games: GameBatch, x: Array, measured: Array, payoffs: Array, nash_conv: Array
+    ) -> Array:
+        before, self.sum_rate = self.sum_rate, payoffs.sum(axis=1)
+        return relative(np.abs(self.sum_rate - before), self.sum_rate)

@@ -1,0 +1,70 @@
+"""Who updates when, and on how old a measurement."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nashgym.checks import Array, one_of, real_number, whole_number
+from nashgym.games.base import GameBatch, Terms
+
+
+@dataclass(frozen=True)
+class Asynchronous:
+    """A totally asynchronous schedule.
+
+    In each round a player updates with `update_probability`. It sees each other player as that
+    player was 0 to `max_delay` rounds ago, drawn anew for every pair and round.
+    """
+
+    update_probability: float = 0.5
+    max_delay: int = 0
+
+    def __post_init__(self) -> None:
+        real_number("update_probability", self.update_probability, 0, 1, above=True)
+        whole_number("max_delay", self.max_delay, 0)
+
+
+def per_player(values: Array, like: Array) -> Array:
+    """Give (games,) or (games, players) values the trailing axes of a profile."""
+    return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
+
+
+class Turns:
+    """One run's schedule: carries out a round of the update that Algorithms 1 to 5 share."""
+
+    def __init__(self, schedule: str | Asynchronous, seed: int | None) -> None:
+        self.schedule = schedule
+        self.rounds_to_hear_all = 1
+        self._past: list[Array] = []
+        if isinstance(schedule, Asynchronous):
+            self._rng = np.random.default_rng(seed)
+            self.rounds_to_hear_all = round(schedule.max_delay + 1 / schedule.update_probability)
+        else:
+            one_of("schedule", schedule, ("simultaneous", "sequential"))
+
+    def keep(self, indices: Array) -> None:
+        self._past = [x[indices] for x in self._past]
+
+    def play(
+        self, games: GameBatch, x: Array, measured: Array, terms: Terms | None
+    ) -> tuple[Array, Array]:
+        """The next profile, and each player's response, whether or not it got to play it."""
+        if not isinstance(self.schedule, Asynchronous):
+            in_turn = self.schedule == "sequential"
+            responses = games.sweep(x, terms) if in_turn else games.respond(measured, terms)
+            return responses, responses
+        self._past = [x, *self._past[: self.schedule.max_delay]]
+        responses = games.respond(self._stale(games, measured), terms)
+        updates = self._rng.random(x.shape[:2]) < self.schedule.update_probability
+        return np.where(per_player(updates, x), responses, x), responses
+
+    def _stale(self, games: GameBatch, measured: Array) -> Array:
+        if len(self._past) == 1:
+            return measured
+        past, stale = np.stack(self._past), np.empty_like(measured)
+        game, sender = np.indices(measured.shape[:2])
+        for receiver in range(games.num_players):
+            delays = self._rng.integers(len(past), size=game.shape)
+            delays[:, receiver] = 0
+            stale[:, receiver] = games.measure(past[delays, game, sender])[:, receiver]
+        return stale

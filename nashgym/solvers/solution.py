@@ -1,0 +1,38 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from nashgym.checks import Array
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve ended short of its tolerance."""
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Where a method ended.
+
+    Attributes:
+        profile: The last profile, which is always feasible.
+        converged: Whether the method met `tol`. For `pricing` and `wmmse` that does not make the
+            profile an equilibrium.
+        method: The method that produced the profile; for `auto`, the last one that it needed.
+        iterations: Rounds played, over all the methods tried. A central solve counts as one.
+        messages: Values (bits or real numbers) that links sent, a broadcast counting once.
+        nash_conv: The sum of the regrets at `profile`, in bits for a radio game.
+        relative_nash_conv: `nash_conv` over the sum rate.
+        history: NashConv at the start and after each round.
+        payoff_history: Each player's rate (or minus its cost) at the same moments.
+    """
+
+    profile: Any = field(repr=False)
+    converged: bool
+    method: str
+    iterations: int
+    messages: int
+    nash_conv: float
+    relative_nash_conv: float
+    history: Array = field(repr=False)
+    payoff_history: Array = field(repr=False)
