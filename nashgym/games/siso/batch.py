@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from numpy.typing import Array, one_ofLike
+from numpy.typing import ArrayLike
 
 from nashgym.checks import Array, one_of
 from nashgym.games.base import Terms
