@@ -1,0 +1,178 @@
+"""From the axes of a user's array to ours."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+from nashgym.checks import Array, one_of, whole_number
+
+AXES = ("sample", "rx", "tx", "carrier", "rx_antenna", "tx_antenna")
+_MOST_AXES = 12
+
+Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Axes:
+    """One group of names for each axis of the array. In a group, the last varies fastest."""
+
+    groups: tuple[tuple[str, ...], ...]
+    sizes: dict[str, int]
+    select: dict[str, int]
+
+    @classmethod
+    def parse(
+        cls,
+        axes: str | Sequence[str],
+        sizes: Mapping[str, int] | None = None,
+        select: Mapping[str, int] | None = None,
+    ) -> "Axes":
+        if isinstance(axes, list | tuple):
+            axes = ",".join(map(str, axes))
+        if not isinstance(axes, str):
+            raise ValueError(f"axes must be text such as 'sample,rx,tx', got {axes!r:.60}.")
+        words = re.sub(r"\s*\*\s*", "*", axes.lower()).replace(",", " ").split()
+        groups = tuple(tuple(word.split("*")) for word in words)
+        parsed = cls(groups, _table("sizes", sizes, 1), _table("select", select, 0))
+        names = parsed.names
+        for name in names:
+            try:
+                one_of("axis", name, (*AXES, *parsed.select))
+            except ValueError as error:
+                hint = f"For an axis of your own, pick one index with select={{{name!r}: 0}}."
+                raise ValueError(f"{error} {hint}") from None
+        if len(set(names)) < len(names) or not {"rx", "tx"} <= set(names) - set(parsed.select):
+            raise ValueError(
+                f"axes must name rx and tx, which cannot be selected, and no axis twice, "
+                f"got {axes!r}."
+            )
+        return parsed
+
+    def __str__(self) -> str:
+        return ",".join("*".join(group) for group in self.groups)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(name for group in self.groups for name in group)
+
+    @property
+    def has_antennas(self) -> bool:
+        return bool({"rx_antenna", "tx_antenna"} & (set(self.names) - set(self.select)))
+
+    def regrouped(self, *groups: tuple[str, ...]) -> "Axes":
+        return replace(self, groups=groups)
+
+    def fit(self, shape: Shape, from_matlab: bool = False) -> dict[str, int]:
+        """The size of each named axis in an array of this shape."""
+        for name in (*self.sizes, *self.select):
+            one_of("axis in sizes or select", name, self.names)
+        if 0 in shape or min(shape, default=1) < 0 or len(shape) > _MOST_AXES:
+            raise ValueError(f"The array has shape {shape}, which cannot hold channels.")
+        readings = self.readings(shape, from_matlab)
+        if len(readings) > 1:
+            raise ValueError(
+                f"Shape {shape} fits axes={str(self)!r} in more than one way: {readings[0]} or "
+                f"{readings[1]}. Name exactly the {len(shape)} axes that the array has."
+            )
+        if not readings:
+            given = f" with sizes={self.sizes}" if self.sizes else ""
+            raise ValueError(
+                f"Shape {shape} does not fit axes={str(self)!r}{given}: name each axis in order, "
+                f"with rx and tx of equal size. {self._advice(shape)}"
+            )
+        for name, index in self.select.items():
+            if index >= readings[0][name]:
+                raise ValueError(
+                    f"select[{name!r}] must be from 0 to {readings[0][name] - 1}, got {index}."
+                )
+        return readings[0]
+
+    def readings(self, shape: Shape, from_matlab: bool = False) -> list[dict[str, int]]:
+        """The distinct ways to fit `shape`, allowing for dropped and spare axes of size 1."""
+        if exact := self._split(shape):
+            return [exact]
+        # A vector would pass for many samples of a single link.
+        if len(shape) <= 2 and max(shape, default=1) == math.prod(shape) > 1:
+            shapes = [shape, shape[:1], shape[1:]]
+            flat = [self._split(part) for part in shapes if math.prod(part) == math.prod(shape)]
+            return [reading for reading in flat if reading][:1]
+        if from_matlab and (padded := self._split(self._padded(shape))):
+            return [padded]
+        readings: list[dict[str, int]] = []
+        for candidate in self._candidates(shape):
+            reading = self._split(candidate)
+            if reading is None or reading in readings:
+                continue
+            # Antenna axes that all come out as 1 point to a block matrix, not to dropped axes.
+            if not self.has_antennas or max(reading.get(name, 1) for name in AXES[4:]) > 1:
+                readings.append(reading)
+        return readings
+
+    def _padded(self, shape: Shape) -> Shape:
+        return shape + (1,) * (len(self.groups) - len(shape))
+
+    def _candidates(self, shape: Shape) -> Iterator[Shape]:
+        units = [axis for axis, size in enumerate(shape) if size == 1]
+        for count in range(len(units) + 1):
+            for spare in combinations(units, count):
+                kept = tuple(size for axis, size in enumerate(shape) if axis not in spare)
+                yield self._padded(kept)
+                if ("sample",) in self.groups:
+                    at = self.groups.index(("sample",))
+                    yield self._padded((*kept[:at], 1, *kept[at:]))
+
+    def _split(self, shape: Shape) -> dict[str, int] | None:
+        """Share out each axis among its group's names, if that can be done in just one way."""
+        if len(shape) != len(self.groups):
+            return None
+        sizes = dict(self.sizes)
+        for _ in range(2):  # rx or tx, once found, can settle an earlier group
+            for group, total in zip(self.groups, shape, strict=True):
+                if links := sizes.get("rx") or sizes.get("tx"):
+                    sizes = {"rx": links, "tx": links, **sizes}
+                unknown = {name for name in group if name not in sizes}
+                rest = total // math.prod(sizes.get(name, 1) for name in group)
+                if len(unknown) == 1 or unknown == {"rx", "tx"}:
+                    size = rest if len(unknown) == 1 else math.isqrt(rest)
+                    sizes.update(dict.fromkeys(unknown, max(size, 1)))
+        products = tuple(math.prod(sizes.get(name, 0) for name in group) for group in self.groups)
+        if products != shape or sizes["rx"] != sizes["tx"]:
+            return None
+        return {name: sizes[name] for name in self.names}
+
+    def _advice(self, shape: Shape) -> str:
+        if len(self.groups) < len(self.names):
+            return "Where * joins axes, sizes must settle all but one, as in sizes={'carrier': 8}."
+        if len(shape) == 2 and self.has_antennas:
+            return (
+                "For a block matrix pass axes='rx*rx_antenna,tx*tx_antenna' and the number of "
+                "links, as in sizes={'rx': 3}."
+            )
+        if len(shape) == 2 and math.isqrt(shape[1]) ** 2 == shape[1] > 1:
+            return "If each row is one flattened sample, pass axes='sample,rx*tx'."
+        pairs = [at for at in range(len(shape) - 1) if shape[at] == shape[at + 1] > 1]
+        if not pairs or len(shape) > len(AXES):
+            return f"Choose from {', '.join(AXES)}; * joins axes that were flattened into one."
+        names = [name for name in AXES if name not in ("rx", "tx")][: len(shape) - 2]
+        names[pairs[0] : pairs[0]] = ["rx", "tx"]
+        return f"For example, axes={','.join(names)!r} fits; choose from {', '.join(AXES)}."
+
+    def arrange(self, array: Array, sizes: Mapping[str, int]) -> Array:
+        """A view or copy of `array` with all six of our axes, in our order."""
+        array = array.reshape([sizes[name] for name in self.names])
+        array = array[tuple(self.select.get(name, slice(None)) for name in self.names)]
+        names = [name for name in self.names if name not in self.select]
+        missing = [name for name in AXES if name not in names]
+        array = array.reshape(array.shape + (1,) * len(missing))
+        return array.transpose([[*names, *missing].index(name) for name in AXES])
+
+
+def _table(name: str, table: Mapping[str, int] | None, minimum: int) -> dict[str, int]:
+    if table is not None and not isinstance(table, Mapping):
+        raise ValueError(f"{name} must map axis names to whole numbers, got {table!r:.60}.")
+    return {
+        str(axis).lower(): whole_number(f"{name}[{axis!r}]", value, minimum)
+        for axis, value in (table or {}).items()
+    }

@@ -1,0 +1,91 @@
+"""From the numbers in a file to linear channels, with warnings where the units look wrong."""
+
+import inspect
+import warnings
+
+import numpy as np
+
+from nashgym.checks import Array
+
+KINDS = ("power", "amplitude", "db", "complex")
+LOWEST_SNR_DB, HIGHEST_SNR_DB = -60.0, 150.0
+_LOSS_DB = 40.0
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep the call."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("nashgym."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def to_linear(values: Array, kind: str, mimo: bool) -> Array:
+    """Power gains (S, I, I, N), or with `mimo` complex channels, from values with all six axes."""
+    if kind != "complex" and values.dtype.kind == "c":
+        # Rounding can leave a trace of an imaginary part in h * conj(h).
+        is_complex = np.abs(values.imag) > 1e-12 * np.abs(values.real)
+        _refuse(is_complex, values, f"is complex, but kind is {kind!r}. Pass kind='complex'")
+        values = values.real
+    if mimo and kind != "complex":
+        raise ValueError(
+            f"With antenna axes the values are channel coefficients, but kind is {kind!r}. "
+            "Pass kind='complex', which takes real numbers too."
+        )
+    linear = np.array(values, complex if kind == "complex" else float, order="C")
+    if kind == "db":
+        if _LOSS_DB < linear.min() <= linear.max() < 3000:
+            warn(
+                f"Every gain is above +{_LOSS_DB:g} dB. If these are path losses, negate them: "
+                "kind='db' reads gains."
+            )
+        linear /= 10
+        np.power(10.0, linear, out=linear)
+    elif kind != "complex":
+        advice = "Pass kind='db' for decibels, or kind='complex' for signed coefficients"
+        _refuse(linear < 0, values, f"is negative, but kind is {kind!r}. {advice}")
+    powers = np.abs(linear) ** 2 if kind in ("amplitude", "complex") else linear
+    _refuse(~np.isfinite(powers), values, f"gives no finite gain with kind={kind!r}")
+    return linear if mimo else powers[..., 0, 0]
+
+
+def _refuse(bad: Array, values: Array, problem: str) -> None:
+    if bad.any():
+        index = np.unravel_index(bad.argmax(), bad.shape)
+        sample, rx, tx, carrier = index[:4]
+        shown = "NaN" if np.isnan(values[index]) else f"{values[index].item():.6g}"
+        raise ValueError(
+            f"The value {shown} at sample {sample}, rx {rx}, tx {tx}, carrier {carrier} "
+            f"({np.count_nonzero(bad):,} of {bad.size:,} are like it) {problem}."
+        )
+
+
+def direct_gains(values: Array) -> Array:
+    """(S, I): each link's own power gain, averaged over carriers and antennas."""
+    links = np.arange(values.shape[1])
+    direct = values[:, links, links].reshape(len(values), len(links), -1)
+    with np.errstate(over="ignore"):
+        return (np.abs(direct) ** 2 if values.dtype.kind == "c" else direct).mean(axis=2)
+
+
+def warn_of_silence(gains: Array) -> None:
+    silent = np.flatnonzero(~gains.any(axis=1))
+    if silent.size:
+        warn(
+            f"Every direct channel is zero in {silent.size:,} of {len(gains):,} samples, first in "
+            f"sample {silent[0]}. Check axes, and that the file was written to its end."
+        )
+
+
+def warn_of_units(gains: Array, budget: Array, noise: Array) -> None:
+    """Warn if direct `gains` (S, I) give an implausible SNR under `budget` and `noise` (I,)."""
+    with np.errstate(over="ignore"):
+        snr = gains * budget / noise
+    if not (snr > 0).any():
+        return
+    snr_db = 10 * np.log10(np.median(snr[snr > 0]))
+    if not LOWEST_SNR_DB <= snr_db <= HIGHEST_SNR_DB:
+        warn(
+            f"The median direct SNR (gain * budget / noise) is {snr_db:.0f} dB, which suggests a "
+            "mistake in units. Give noise and budget as linear powers in one unit, and check kind."
+        )
