@@ -9,6 +9,7 @@ from typing import NamedTuple
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # the first wins a tie
 _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|```)")
 _MISSING = re.compile(r"n/?a|null|none|#[a-z/0]+[!?]?", re.IGNORECASE)
+_GROUPED = re.compile(r"[-+]?\d{1,3}([,.'\s]\d{3})+([.,]\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _INNER_SIGN = re.compile(r"(?<=[\d.]) +([-+]) +(?=[\d.])")
 _SAMPLED_LINES = 100
@@ -42,8 +43,10 @@ def parse_number(cell: str) -> float | complex | None:
 
 
 def is_value(cell: str) -> bool:
-    """Whether a cell holds a number, or a mark such as n/a that stands in for one."""
-    return parse_number(cell) is not None or bool(_MISSING.fullmatch(cell))
+    """Whether a cell holds a number, or something meant as one, such as n/a or 1,234.5."""
+    if parse_number(cell) is not None:
+        return True
+    return bool(_MISSING.fullmatch(cell) or (_GROUPED.fullmatch(cell) and " " not in cell))
 
 
 class Cells:
@@ -59,8 +62,10 @@ class Cells:
         )
 
     def _lines(self, comments: bool = False) -> Iterator[tuple[int, str]]:
-        for number, match in enumerate(re.finditer(r"(?m)^.*$", self._text), start=1):
-            line = match[0]
+        number, counted = 1, 0
+        for match in re.finditer(".+", self._text):
+            number += self._text.count("\n", counted, match.start())
+            line, counted = match[0], match.end()
             if len(line) > _LONGEST_LINE:
                 raise ValueError(
                     f"Line {number} is above the limit of {_LONGEST_LINE:,} characters."
@@ -78,9 +83,7 @@ class Cells:
         value = parse_number(cell)
         if value is None or value != value:
             found = f"{cell!r:.40}" if cell else "nothing"
-            hint = (
-                " Save it with no thousands separators." if re.search(r"\d[, \xa0]\d", cell) else ""
-            )
+            hint = " Save it with no thousands separators." if _GROUPED.fullmatch(cell) else ""
             raise ValueError(
                 f"Line {row.line}, column {column + 1}: expected a number, got {found}.{hint}"
             )

@@ -12,7 +12,8 @@ from nashgym.scenarios.files.axes import AXES, Axes
 from nashgym.scenarios.files.cells import Cells
 from nashgym.scenarios.files.channel_set import ChannelSet
 from nashgym.scenarios.files.contents import Variable, choose
-from nashgym.scenarios.files.grid import grid_axes, read_grid
+from nashgym.scenarios.files.grid import read_grid
+from nashgym.scenarios.files.grid_axes import grid_axes
 from nashgym.scenarios.files.hdf5 import open_hdf5
 from nashgym.scenarios.files.limits import check_entries, check_file, check_size
 from nashgym.scenarios.files.long_form import find_header, read_long_form

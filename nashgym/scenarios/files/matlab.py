@@ -95,9 +95,9 @@ class _Stream:
             pass
 
     def verify_checksum(self) -> None:
-        while self._inflater is not None and self._some(_BLOCK):
-            self.position += _BLOCK
-            _require(self.position < 2 * MAX_FILE_BYTES)
+        while self._inflater is not None and (block := self._some(_BLOCK)):
+            self.position += len(block)
+            _require(self.position <= MAX_FILE_BYTES)
 
     def element(self, most_bytes: int = _BLOCK) -> tuple[int, bytearray]:
         """The type and bytes of the next element. Up to four bytes may sit inside its tag."""
