@@ -8,12 +8,11 @@ random restarts serve games that defeat both.
 import numpy as np
 
 from nashgym.checks import Array
+from nashgym.games.convex.newton import NEWTON_VARIABLES, newton
 from nashgym.solvers.central.search import Search
 
 ROUNDS = 16
 EXTRAGRADIENT_STEPS = 300  # a round
-NEWTON_STEPS = 40  # a round
-NEWTON_VARIABLES = 600  # at most, since each costs one evaluation a step
 
 
 class _Field:
@@ -56,56 +55,27 @@ def _extragradient(field: _Field, x: Array, rate: float, search: Search) -> tupl
     return x, rate
 
 
-def _newton(field: _Field, x: Array, rate: float, search: Search) -> Array:
-    """Levenberg and Marquardt's method on Robinson's normal map.
-
-    Its zeros project onto equilibria, and it asks for gradients only at feasible points.
-    """
-
-    def normal_map(z: Array) -> Array:
-        feasible = field.project(z)
-        return z - feasible - rate * field.ascent(feasible)
-
-    z = x + rate * field.ascent(x)
-    if not np.isfinite(z).all():
-        return x
-    residual, damping = normal_map(z), 1e-4
-    for _ in range(NEWTON_STEPS):
-        size, width = np.linalg.norm(residual), 1e-7 * (np.abs(z).max() or 1.0)
-        if not size > 1e-8 * width:
-            break
-        search.steps += 1
-        jacobian = np.array([normal_map(z + e) - residual for e in width * np.eye(len(z))]).T
-        if not np.isfinite(jacobian).all():
-            break
-        left, values, right = np.linalg.svd(jacobian / width)
-        while damping < 1e4:
-            trial = z - right.T @ (values / (values**2 + damping) * (left.T @ residual))
-            trial_residual = normal_map(trial)
-            if np.linalg.norm(trial_residual) < size:
-                z, residual, damping = trial, trial_residual, max(damping / 30, 1e-20)
-                break
-            damping *= 10
-        if np.linalg.norm(residual) > 0.999 * size:
-            break
-    return field.project(z)
-
-
 def alternate(search: Search, rng: np.random.Generator) -> None:
     """Take turns of both methods: on one long run, and from a random point near the best."""
     field, games = _Field(search), search.games
     x = field.flat(search.best)
     small = len(x) <= NEWTON_VARIABLES
     rate = 1 / float(games.curvature(search.best, games.measure(search.best)).max())
+
+    def offer_newton(guess: Array, rate: float) -> None:
+        found, steps = newton(lambda v: -field.ascent(v), field.project, guess, rate)
+        search.steps += steps
+        search.offer(field.profile(found))
+
     for turn in range(ROUNDS):
         x, rate = _extragradient(field, x, rate, search)
         search.offer(field.profile(x))
         if small and not search.polished:
-            search.offer(field.profile(_newton(field, x, rate, search)))
+            offer_newton(x, rate)
         for _ in range(min(turn, 4) if small else 0):
             if not search.solved:
                 best = field.flat(search.best)
                 guess = field.project(best + rng.normal(0, np.abs(best).max() or 1.0, len(x)))
-                search.offer(field.profile(_newton(field, guess, rate, search)))
+                offer_newton(guess, rate)
         if search.solved:
             return

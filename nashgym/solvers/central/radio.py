@@ -49,7 +49,8 @@ def trace(games: RadioBatch, search: Search, rng: np.random.Generator) -> None:
         search.offer(games.sweep(profile))  # turns the barrier's tiny powers into zeros
 
     for attempt in range(ATTEMPTS):
-        stop = min(allowance, search.steps + MOST_STEPS // 4)
+        # A step that jumps to a closed curve would go round it for ever.
+        stop = min(allowance, search.steps + (400 + 3 * search.best.size) * 1.5**attempt)
         check, unchecked = FIRST_CHECK, None
         try:
             homotopy = Homotopy(game, _prior(game, search.best, attempt, rng), rng)

@@ -1,0 +1,150 @@
+"""A convex game in the form that solvers use."""
+
+import copy
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, Self
+
+import numpy as np
+
+from nashgym.checks import Array
+from nashgym.games.base import GameBatch, Terms
+from nashgym.games.convex.players import Players
+from nashgym.games.convex.response import Problem, UnboundedError
+
+PROBES = 6
+# Regret grows with the square of the distance from a best response, so with this fraction of
+# the costs' spread as its unit, a relative NashConv of 1e-8 gives about six digits of a profile.
+SCALE_FRACTION = 1e-4
+
+
+class ConvexBatch(GameBatch):
+    """Copies of one game. Each player measures the whole profile: (games, I, I, width)."""
+
+    def __init__(self, players: Players, start: Array) -> None:
+        self.players, self.start = players, start
+        self.num_games, self.num_players = 1, len(players)
+        self._calibrate(start, players.radii(start))
+        # The start says little of the game's own units. The best responses to it say more.
+        with suppress(UnboundedError):
+            responses = self.respond(self.measure(start[None]))[0]
+            lengths = np.linalg.norm(responses, axis=1)
+            at_zero = lengths < 1e-12 * self._radii
+            self._calibrate(responses, np.where(at_zero, self._radii, lengths), self._spreads)
+
+    def _calibrate(self, centre: Array, radii: Array, known: Array | float = 1.0) -> None:
+        """Measure how much each cost varies, by gradients so that constants do not count."""
+        players, rng = self.players, np.random.default_rng(0)
+        self._probes = [players.nearby(centre, radii, rng) for _ in range(PROBES)]
+        spreads = np.zeros(len(players))
+        for here, there in zip(self._probes, self._probes[1:] + self._probes[:1], strict=True):
+            for i in range(len(players)):
+                change = np.linalg.norm(players.gradient(i, here[i], here))
+                change *= np.linalg.norm(there[i] - here[i])
+                spreads[i] += change / PROBES if np.isfinite(change) else 0.0
+        self._radii = radii
+        self._spreads = np.where(spreads > 0, spreads, spreads.max() or known)
+
+    def _copies(self, count: int) -> Self:
+        batch = copy.copy(self)
+        batch.num_games = count
+        return batch
+
+    def take(self, indices: Array) -> Self:
+        return self._copies(len(indices))
+
+    @classmethod
+    def join(cls, batches: Sequence[Self]) -> Self:
+        return batches[0]._copies(sum(batch.num_games for batch in batches))
+
+    @property
+    def structure(self) -> tuple[Any, ...]:
+        return (self.players,)
+
+    def _strategies(self, count: int, strategy: Callable[[int, int], Array]) -> Array:
+        result = np.zeros((count, *self.start.shape))
+        with np.errstate(all="ignore"):
+            for game, i in np.ndindex(count, self.num_players):
+                result[game, i, : self.players.sizes[i]] = strategy(game, i)
+        return result
+
+    def uniform(self) -> Array:
+        return np.repeat(self.start[None], self.num_games, axis=0)
+
+    def project(self, x: Array) -> Array:
+        return self._strategies(len(x), lambda game, i: self.players.project(i, x[game, i]))
+
+    def violation(self, x: Array) -> Array:
+        nearest = self.project(x)
+        size = np.maximum(np.linalg.norm(nearest, axis=2), self._radii)
+        return np.linalg.norm(x - nearest, axis=2) / size
+
+    def measure(self, x: Array) -> Array:
+        return np.repeat(x[:, None], self.num_players, axis=1)
+
+    def payoffs(self, x: Array, measured: Array) -> Array:
+        payoffs = np.empty(x.shape[:2])
+        for game, i in np.ndindex(payoffs.shape):
+            payoffs[game, i] = -self.players.cost(i, x[game, i], measured[game, i])
+        return payoffs
+
+    def gradient(self, x: Array, measured: Array) -> Array:
+        return self._strategies(
+            len(x), lambda game, i: -self.players.gradient(i, x[game, i], measured[game, i])
+        )
+
+    def curvature(self, x: Array, measured: Array) -> Array:
+        """How fast the gradient changes as all players move, so that linear costs have one too."""
+        gradient, rates = self.gradient(x, measured), []
+        for probe in self._probes:
+            move = 1e-4 * (probe - x)
+            change = self.gradient(x + move, measured + move[:, None]) - gradient
+            rates.append([np.linalg.norm(a, axis=2) for a in (change, move)])
+        with np.errstate(all="ignore"):
+            changes, moves = np.sum(rates, axis=0)
+            curvature = changes / moves
+        usual = self._spreads / self._radii**2
+        return np.where(np.isfinite(curvature) & (curvature > 1e-9 * usual), curvature, usual)
+
+    def _problem(self, game: int, i: int, others: Array, terms: Terms | None) -> Problem:
+        own = None
+        if terms is not None:
+            centre, price = (self.players.own(i, a[game]) for a in (terms.centre, terms.price))
+            own = (float(terms.tau[game, i]), centre, price)
+        return Problem(self.players, i, others, self._radii[i], self._spreads[i], own)
+
+    def _response(self, game: int, i: int, others: Array, terms: Terms | None) -> Array:
+        return self._problem(game, i, others, terms).minimise(self.players.own(i, self.start))[0]
+
+    def respond(self, measured: Array, terms: Terms | None = None) -> Array:
+        return self._strategies(
+            len(measured), lambda game, i: self._response(game, i, measured[game, i], terms)
+        )
+
+    def sweep(self, x: Array, terms: Terms | None = None) -> Array:
+        latest = x.copy()
+
+        def move(game: int, i: int) -> Array:
+            own = self.players.own(i, latest[game])
+            own[:] = self._response(game, i, latest[game], terms)
+            return own
+
+        return self._strategies(len(x), move)
+
+    def assess(self, x: Array, measured: Array) -> tuple[Array, Array]:
+        """Regret is infinite where a cost is undefined or has no minimum.
+
+        A best response that could not be pinned down adds its first-order gap, so that doubt
+        raises the regret and never lowers it.
+        """
+        regrets = np.full(x.shape[:2], np.inf)
+        for game, i in np.ndindex(regrets.shape):
+            problem = self._problem(game, i, measured[game, i], None)
+            with np.errstate(all="ignore"), suppress(UnboundedError):
+                best, doubt = problem.minimise(self.players.own(i, self.start))
+                regrets[game, i] = problem.gain(self.players.own(i, x[game]), best) + doubt
+        return self.payoffs(x, measured), regrets
+
+    def payoff_scale(self, payoffs: Array) -> Array:
+        """Fixed for the game, since the costs themselves may vanish or hold any constant."""
+        return np.full(len(payoffs), SCALE_FRACTION * self._spreads.sum())

@@ -1,0 +1,174 @@
+"""The user's own player-convex game."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from nashgym.checks import Array, numeric_array
+from nashgym.games.base import Game
+from nashgym.games.convex.batch import ConvexBatch
+from nashgym.games.convex.discover import declared_shape, discover, may_be_complex
+from nashgym.games.convex.players import Function, Players
+from nashgym.games.convex.verify import verify
+from nashgym.sets import Shape
+
+# What a user's function raises when it is handed arrays of the wrong shape.
+_MISFITS = (ValueError, TypeError, IndexError, AttributeError, AssertionError, DeprecationWarning)
+
+
+def _functions(name: str, functions: Any) -> tuple[Function, ...]:
+    if not isinstance(functions, Sequence) or not functions:
+        raise ValueError(f"{name} must be a list with one entry a player, got {functions!r:.60}.")
+    for i, function in enumerate(functions):
+        if not callable(function):
+            wanted = "a set from nashgym.sets or a projection" if name == "sets" else "a function"
+            raise ValueError(f"{name}[{i}] must be {wanted}, got {function!r:.60}.")
+    return tuple(functions)
+
+
+class ConvexGame(Game):
+    """Each player i minimises `costs[i](x)`, smooth and convex in `x[i]`, over `sets[i]`.
+
+    A profile `x` is a list of one real or complex array a player, of any shapes. `sets[i]` is a
+    set from `nashgym.sets`, or a function that projects onto a closed convex set.
+
+    `gradients[i](x)` is shaped like `x[i]`. For a complex player it is
+    `df/dRe(x) + 1j * df/dIm(x)`, which is `2 * df/dconj(x)`, so that the cost changes by
+    `Re sum(conj(gradient) * dx)`. Unless `check` is false, gradients, convexity and projections
+    are tested at a few feasible points.
+
+    Where a set declares no shape, the player takes that of its part of the latest start or
+    profile; before there is one, that of its gradient, or else a single variable. A player is
+    complex if its set allows that and its start, projection or gradient is complex.
+    """
+
+    def __init__(
+        self,
+        costs: Sequence[Function],
+        gradients: Sequence[Function],
+        sets: Sequence[Function],
+        *,
+        check: bool = True,
+    ) -> None:
+        named = {"costs": costs, "gradients": gradients, "sets": sets}
+        costs, gradients, sets = (_functions(*item) for item in named.items())
+        if not len(costs) == len(gradients) == len(sets):
+            raise ValueError(
+                "Expected one cost, gradient and set a player, "
+                f"got {len(costs)}, {len(gradients)} and {len(sets)}."
+            )
+        self._check = check
+        self._batch: ConvexBatch | None = None
+        self._players = Players(costs, gradients, sets, (), (False,) * len(sets))
+        self._obstacle = ""
+        for guess in ((1,), ()):
+            try:
+                found = self._discover(self._shapes([guess] * len(sets)))
+            except ValueError as error:
+                declared = all(declared_shape(region) is not None for region in sets)
+                if declared and "give a start" not in str(error):
+                    raise
+                self._obstacle = self._obstacle or str(error)
+            else:
+                self._adopt(*found)
+                break
+
+    def _shapes(self, otherwise: Sequence[Shape]) -> tuple[Shape, ...]:
+        declared = map(declared_shape, self._players.sets)
+        return tuple(b if a is None else a for a, b in zip(declared, otherwise, strict=True))
+
+    def _discover(
+        self, shapes: tuple[Shape, ...], given: list[Array] | None = None
+    ) -> tuple[Players, Array]:
+        is_complex = self._players.is_complex if given is None else self._complex_with(given)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error", DeprecationWarning)  # float() of a 1-d array
+                return discover(replace(self._players, shapes=shapes, is_complex=is_complex), given)
+        except _MISFITS as error:
+            raise ValueError(
+                f"The game cannot be evaluated on strategies of shapes {list(shapes)}. "
+                f"{type(error).__name__}: {error}"
+            ) from error
+
+    def _complex_with(self, given: list[Array]) -> tuple[bool, ...]:
+        players = self._players
+        return tuple(
+            known or (may_be_complex(region) and part.dtype.kind == "c")
+            for known, region, part in zip(players.is_complex, players.sets, given, strict=True)
+        )
+
+    def _adopt(self, players: Players, start: Array) -> None:
+        if self._check:
+            verify(players, start)
+        self._batch = ConvexBatch(players, start)
+        self._players = players
+
+    @property
+    def batch(self) -> ConvexBatch:  # type: ignore[override]
+        if self._batch is None:
+            raise ValueError(
+                f"{self._obstacle.rstrip('.')}. If those are not the players' shapes, pass "
+                "start=[...] with one array a player, or use sets that declare their shapes."
+            )
+        return self._batch
+
+    @property
+    def num_players(self) -> int:
+        return len(self._players)
+
+    def _parts(self, x: Any, name: str) -> list[Array]:
+        listed = isinstance(x, list | tuple) or (isinstance(x, np.ndarray) and x.ndim > 0)
+        if not listed or len(x) != self.num_players:
+            got = f"{len(x)} entries" if listed else f"{x!r:.60}"
+            raise ValueError(
+                f"{name} must be a list of {self.num_players} arrays, one a player, got {got}."
+            )
+        parts = [numeric_array(f"{name}[{i}]", part, complex) for i, part in enumerate(x)]
+        return [p if np.iscomplexobj(part) else p.real for p, part in zip(parts, x, strict=True)]
+
+    def _fit(self, parts: list[Array]) -> None:
+        """Take from a profile the shapes and types that the sets leave open."""
+        players, shapes = self._players, self._shapes([part.shape for part in parts])
+        same_types = self._complex_with(parts) == players.is_complex
+        if shapes == players.shapes and same_types:
+            return
+        try:
+            found = self._discover(shapes, parts)
+        except ValueError:
+            # Plain numbers may stand for arrays of one entry, and the reverse.
+            old, new = ([math.prod(s) for s in both] for both in (players.shapes, shapes))
+            if old != new or not same_types:
+                raise
+        else:
+            self._adopt(*found)
+
+    def pack(self, x: Any, name: str = "x") -> Array:
+        parts = self._parts(x, name)
+        if name in ("x", "start"):  # never a price or a gradient, which come in mid-run
+            self._fit(parts)
+        players = self.batch.players
+        for i, part in enumerate(parts):
+            if not players.is_complex[i] and np.abs(part.imag).sum() > 1e-9 * np.abs(part).sum():
+                raise ValueError(
+                    f"{name}[{i}] must be real, like player {i}'s strategy, got complex numbers. "
+                    "Ball, PSD and your own projection hold complex points."
+                )
+        vectors = [players.vector(i, part, f"{name}[{i}]") for i, part in enumerate(parts)]
+        return players.stack(vectors)[None]
+
+    def unpack(self, x: Array) -> list[Array]:
+        return self.batch.players.unpack(x)
+
+    def costs(self, x: Any) -> Array:
+        """Each player's cost at `x`, which is infinite where the function is undefined."""
+        packed = self.pack(x)
+        return -self.batch.payoffs(packed, self.batch.measure(packed))[0]
+
+    def project(self, x: Any) -> list[Array]:
+        packed = self.pack(x)  # first, since it may settle the shapes
+        return self.unpack(self.batch.project(packed)[0])

@@ -1,0 +1,119 @@
+"""The user's functions, seen as functions of flat real vectors.
+
+A profile is (players, width): each row holds one strategy, with the real and imaginary parts of
+a complex one interleaved, and then zeros. The dot product of rows is `Re sum(conj(a) * b)`.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from nashgym.checks import Array
+from nashgym.sets import ConvexSet, Shape
+
+Function = Callable[[Any], Any]
+
+
+def evaluate(function: Function, x: list[Array]) -> Array | None:
+    """The user's function at `x`, or None if it raised because it is singular there."""
+    try:
+        with np.errstate(all="ignore"):
+            return np.asarray(function(x))
+    except (ArithmeticError, ValueError) as error:
+        outside_domain = ("math domain", "expected a positive", "Singular", "positive definite")
+        if isinstance(error, ArithmeticError) or any(s in str(error) for s in outside_domain):
+            return None
+        raise
+
+
+@dataclass(frozen=True, eq=False)
+class Players:
+    costs: Sequence[Function]
+    gradients: Sequence[Function]
+    sets: Sequence[Function]
+    shapes: tuple[Shape, ...]
+    is_complex: tuple[bool, ...]
+
+    def __len__(self) -> int:
+        return len(self.sets)
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        return [math.prod(s) * (1 + c) for s, c in zip(self.shapes, self.is_complex, strict=True)]
+
+    def strategy(self, i: int, vector: Array) -> Array:
+        """A fresh array each time, so that the user's functions may write to it."""
+        own = vector[: self.sizes[i]].copy()
+        return (own.view(complex) if self.is_complex[i] else own).reshape(self.shapes[i])
+
+    def vector(self, i: int, strategy: Array, name: str) -> Array:
+        shape = self.shapes[i]
+        fits = strategy.shape == shape or strategy.size == 1 == math.prod(shape)
+        if not fits or strategy.dtype.kind not in "biufc":
+            raise ValueError(
+                f"{name} must be numbers of shape {shape}, like player {i}'s strategy, "
+                f"got {strategy.dtype} of shape {strategy.shape}."
+            )
+        if self.is_complex[i]:
+            return strategy.astype(complex).ravel().view(float)
+        return strategy.real.astype(float).ravel()
+
+    def unpack(self, profile: Array) -> list[Array]:
+        return [self.strategy(i, row) for i, row in enumerate(profile)]
+
+    def stack(self, vectors: Sequence[Array]) -> Array:
+        profile = np.zeros((len(self), max(self.sizes)))
+        for row, vector in zip(profile, vectors, strict=True):
+            row[: len(vector)] = vector
+        return profile
+
+    def own(self, i: int, profile: Array) -> Array:
+        return profile[i, : self.sizes[i]]
+
+    def _with(self, i: int, own: Array, others: Array) -> list[Array]:
+        return [self.strategy(j, own if j == i else row) for j, row in enumerate(others)]
+
+    def cost(self, i: int, own: Array, others: Array) -> float:
+        """Player i's cost of `own` against the rest of `others`; infinite where undefined."""
+        value = evaluate(self.costs[i], self._with(i, own, others))
+        if value is None:
+            return math.inf
+        if value.size != 1 or value.dtype.kind not in "biufc":
+            raise ValueError(f"costs[{i}] must return one real number, got {value!r:.60}.")
+        number = complex(value.item())
+        if abs(number.imag) > 1e-6 * max(abs(number.real), 1.0):
+            raise ValueError(f"costs[{i}] must return a real number, got {number}.")
+        return number.real if math.isfinite(number.real) else math.inf
+
+    def gradient(self, i: int, own: Array, others: Array) -> Array:
+        value = evaluate(self.gradients[i], self._with(i, own, others))
+        if value is None:
+            return np.full(self.sizes[i], np.nan)
+        return self.vector(i, value, f"The result of gradients[{i}]")
+
+    def project(self, i: int, own: Array) -> Array:
+        region = self.sets[i]
+        projection = region.nearest if isinstance(region, ConvexSet) else region
+        nearest = np.asarray(projection(self.strategy(i, own)))
+        return self.vector(i, nearest, f"The result of sets[{i}]")
+
+    def nearby(self, profile: Array, radii: Array, rng: np.random.Generator) -> Array:
+        """A random feasible profile, halfway to one that is about `radii` from `profile`."""
+        moved = [
+            self.project(i, self.own(i, profile) + rng.normal(0, radii[i] / math.sqrt(size), size))
+            for i, size in enumerate(self.sizes)
+        ]
+        return (profile + self.stack(moved)) / 2
+
+    def radii(self, profile: Array) -> Array:
+        """The length of each strategy or, for one at zero, how far its set reaches, up to 1."""
+        radii = np.linalg.norm(profile, axis=1)
+        for i in np.flatnonzero(radii == 0):
+            ramp = np.arange(1.0, self.sizes[i] + 1)
+            ends = [self.project(i, sign * ramp / np.linalg.norm(ramp)) for sign in (1, -1)]
+            radii[i] = np.linalg.norm(ends, axis=1).max() or 1.0
+        return radii

@@ -1,0 +1,196 @@
+"""Feasible sets for `ConvexGame`. Calling a set projects a point onto it.
+
+Any function that returns the nearest point of a closed convex set serves as well as these.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nashgym.checks import Array, numeric_array, real_number, whole_number
+
+__all__ = ["PSD", "Ball", "Box", "Polyhedron", "Simplex"]
+
+Shape = tuple[int, ...]
+
+
+class ConvexSet(ABC):
+    shape: Shape | None = None  # None if points of any shape fit
+    real_only = True
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """The point of the set that is nearest to `x`."""
+        name = type(self).__name__
+        point = numeric_array("x", x, complex if np.iscomplexobj(x) else float)
+        if self.real_only and point.dtype.kind == "c":
+            raise ValueError(f"A {name} holds real points; Ball and PSD hold complex ones.")
+        if self.shape not in (None, point.shape):
+            raise ValueError(f"This {name} holds points of shape {self.shape}, got {point.shape}.")
+        return self.nearest(point)
+
+    @abstractmethod
+    def nearest(self, x: Array) -> Array:
+        """The projection, without checks."""
+
+    def inner_point(self, shape: Shape) -> Array:
+        """The default start: off the boundary if possible, since costs are often singular there."""
+        return self.nearest(np.zeros(shape))
+
+
+def _shape(shape: int | Shape | None, **arrays: Array) -> Shape | None:
+    """The shape that is given, or else the one that the arrays imply; scalars imply none."""
+    shapes = {name: array.shape for name, array in arrays.items()}
+    if shape is not None:
+        sizes = shape if isinstance(shape, tuple | list) else (shape,)
+        shapes["shape"] = tuple(whole_number("shape", size) for size in sizes)
+    try:
+        common = np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        common = None
+    if common is None or common != shapes.get("shape", common) or 0 in common:
+        raise ValueError(f"Expected shapes that agree and are not empty, got {shapes}.")
+    return common if common or shape is not None else None
+
+
+def _onto_simplex(x: Array, total: float) -> Array:
+    shifted = x - x.max()  # so that a distant point still sums to the total
+    falling = np.sort(shifted, axis=None)[::-1]
+    level = ((falling.cumsum() - total) / np.arange(1, x.size + 1)).max()
+    return np.maximum(shifted - level, 0.0)
+
+
+class Box(ConvexSet):
+    """Real points with `low <= x <= high`. Bounds are scalars or arrays, and may be infinite."""
+
+    def __init__(self, low: ArrayLike, high: ArrayLike, shape: int | Shape | None = None) -> None:
+        self.low = numeric_array("low", low, inf=True)
+        self.high = numeric_array("high", high, inf=True)
+        self.shape = _shape(shape, low=self.low, high=self.high)
+        if ((self.low > self.high) | (self.low == np.inf) | (self.high == -np.inf)).any():
+            raise ValueError(f"The Box is empty: expected low <= high, got {low} and {high}.")
+
+    def nearest(self, x: Array) -> Array:
+        return np.minimum(np.maximum(x, self.low), self.high)
+
+    def inner_point(self, shape: Shape) -> Array:
+        # Near zero rather than the middle, since a huge bound often stands for no bound.
+        margin = np.minimum(self.high / 2 - self.low / 2, 1.0)
+        return np.clip(np.zeros(shape), self.low + margin, self.high - margin)
+
+
+class Simplex(ConvexSet):
+    """Non-negative points of this shape whose entries sum to `total`."""
+
+    def __init__(self, shape: int | Shape | None = None, total: float = 1.0) -> None:
+        self.shape = _shape(shape)
+        self.total = real_number("total", total, 0)
+
+    def nearest(self, x: Array) -> Array:
+        return _onto_simplex(x, self.total)
+
+
+class Ball(ConvexSet):
+    """Real or complex points within `radius` of `centre`, in the Euclidean (Frobenius) norm."""
+
+    real_only = False
+
+    def __init__(
+        self, radius: float = 1.0, centre: ArrayLike = 0.0, shape: int | Shape | None = None
+    ) -> None:
+        unbounded = isinstance(radius, float) and radius == np.inf
+        self.radius = radius if unbounded else real_number("radius", radius, 0)
+        self.centre = numeric_array("centre", centre, complex if np.iscomplexobj(centre) else float)
+        self.shape = _shape(shape, centre=self.centre)
+
+    def nearest(self, x: Array) -> Array:
+        offset = x - self.centre
+        distance = np.linalg.norm(offset)
+        return x if distance <= self.radius else self.centre + offset * (self.radius / distance)
+
+    def inner_point(self, shape: Shape) -> Array:
+        return self.centre + np.zeros(shape)
+
+
+class PSD(ConvexSet):
+    """Positive semidefinite `size` x `size` matrices, real or complex, of at most this trace."""
+
+    real_only = False
+
+    def __init__(self, size: int, trace: float = 1.0) -> None:
+        self.shape = (whole_number("size", size),) * 2
+        self.trace = real_number("trace", trace, 0)
+
+    def nearest(self, x: Array) -> Array:
+        values, vectors = np.linalg.eigh((x + x.conj().T) / 2)
+        values = np.maximum(values, 0.0)
+        if values.sum() > self.trace:
+            values = _onto_simplex(values, self.trace)
+        nearest = (vectors * values) @ vectors.conj().T
+        return (nearest + nearest.conj().T) / 2
+
+    def inner_point(self, shape: Shape) -> Array:
+        return np.eye(shape[0]) * (self.trace / shape[0])
+
+
+def _unit_rows(names: tuple[str, str], a: ArrayLike, b: ArrayLike | None) -> tuple[Array, Array]:
+    matrix = numeric_array(names[0], a)
+    bounds = numeric_array(names[1], b)  # type: ignore[arg-type]
+    if matrix.ndim != 2 or bounds.shape != matrix.shape[:1] or not matrix.size:
+        raise ValueError(
+            f"{names[0]} and {names[1]} must have shapes (rows, n) and (rows,), "
+            f"got {matrix.shape} and {bounds.shape}."
+        )
+    lengths = np.linalg.norm(matrix, axis=1)
+    lengths[lengths == 0] = 1.0
+    return matrix / lengths[:, None], bounds / lengths
+
+
+class Polyhedron(ConvexSet):
+    """Real vectors with `a @ x <= b` and, if these are given, `a_eq @ x == b_eq`."""
+
+    def __init__(
+        self,
+        a: ArrayLike,
+        b: ArrayLike,
+        a_eq: ArrayLike | None = None,
+        b_eq: ArrayLike | None = None,
+    ) -> None:
+        self._rows, self._bounds = _unit_rows(("a", "b"), a, b)
+        self.shape = self._rows.shape[1:]
+        if a_eq is not None or b_eq is not None:
+            rows, bounds = _unit_rows(("a_eq", "b_eq"), a_eq, b_eq)  # type: ignore[arg-type]
+            if rows.shape[1:] != self.shape:
+                raise ValueError(f"a_eq must have {self.shape[0]} columns, got {rows.shape[1]}.")
+            self._rows = np.vstack([self._rows, rows, -rows])
+            self._bounds = np.concatenate([self._bounds, bounds, -bounds])
+        with np.errstate(all="ignore"):
+            point = self.nearest(np.zeros(self.shape))
+        if not (self._excess(point, 1e-9) <= 0).all():
+            raise ValueError("The Polyhedron is empty: no point meets all of its constraints.")
+
+    def _excess(self, x: Array, allowance: float) -> Array:
+        return self._rows @ x - self._bounds - allowance * np.linalg.norm(x)
+
+    def nearest(self, x: Array) -> Array:
+        """Lawson and Hanson's least-distance programming, repeated to remove round-off."""
+        from scipy.optimize import nnls
+
+        target = np.append(np.zeros(len(x)), 1.0)
+        for _ in range(4):
+            excess = self._excess(x, 0.0)
+            worst = excess.max()
+            # Without this slack, round-off could leave nothing between the sides of an equality.
+            slack = 1e-15 * (np.linalg.norm(x) + worst)
+            if not worst > 2 * slack:
+                break
+            system = np.vstack([self._rows.T, (excess - slack) / worst])
+            residual = system @ nnls(system, target, maxiter=30 * sum(system.shape))[0] - target
+            if not residual[-1] < -1e-14:
+                break
+            x = x + worst * residual[:-1] / residual[-1]
+        return x
+
+    def inner_point(self, shape: Shape) -> Array:
+        corners = np.vstack([np.eye(shape[0]), -np.eye(shape[0])])
+        return self.nearest(np.mean([self.nearest(corner) for corner in corners], axis=0))
