@@ -29,7 +29,7 @@ _HOMES = {
     "list_policies": "policies.reference",
     "evaluate": "evaluation.evaluate",
 }
-_SUBMODULES = ("sets", "models", "learning")
+_SUBMODULES = ("sets", "learning")
 
 
 def __getattr__(name: str) -> Any:

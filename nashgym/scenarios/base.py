@@ -1,9 +1,10 @@
 """What an environment needs from a scenario."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -57,8 +58,18 @@ class Scenario(ABC):
 
     name: str
     description: str
-    observation: str  # the default kind: "local", "neighbours" or "global"
-    impairments: Impairments
+    observation: str = "local"  # the environments' default
+    impairments: Impairments = Impairments()
+    merit_weights: Sequence[float] | None = None  # on the receivers, for selecting an equilibrium
+    table: Mapping[str, Any] | None = None  # its keys, if a scenario file can describe it
+
+    def __repr__(self) -> str:
+        return f"Scenario({self.name!r})"
+
+    def renamed(self, name: str) -> Self:
+        other = copy.copy(self)
+        other.name = name
+        return other
 
     @abstractmethod
     def start(self, rngs: Sequence[np.random.Generator], held_out: bool = False) -> Episodes:

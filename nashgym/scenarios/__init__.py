@@ -1,0 +1,1 @@
+"""Channel models, the catalogue, and users' files."""

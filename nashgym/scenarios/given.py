@@ -1,0 +1,40 @@
+"""Scenarios made of games that the user builds."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from nashgym.games.radio import RadioGame
+from nashgym.scenarios.base import Episodes, Scenario
+from nashgym.scenarios.propagation import Generators
+
+
+class FixedGame(Scenario):
+    name = "fixed game"
+
+    def __init__(self, game: RadioGame) -> None:
+        self.batch, self.description = game.batch, repr(game)
+
+    def start(self, rngs: Generators, held_out: bool = False) -> Episodes:
+        return Episodes(self.batch.take(np.zeros(len(rngs), np.int64)))
+
+
+class DrawnGames(Scenario):
+    """Calls the user's function for each episode's game."""
+
+    def __init__(self, draw: Callable[[np.random.Generator], RadioGame]) -> None:
+        self.draw, self.name = draw, getattr(draw, "__name__", "drawn games")
+        self.description = f"Games from the function {self.name}."
+        self.structure = self._one(np.random.default_rng(0)).batch.structure
+
+    def _one(self, rng: np.random.Generator) -> RadioGame:
+        game = self.draw(rng)
+        if not isinstance(game, RadioGame):
+            raise ValueError(f"{self.name} must return a SisoGame or MimoGame, got {game!r:.60}.")
+        return game
+
+    def start(self, rngs: Generators, held_out: bool = False) -> Episodes:
+        batches = [self._one(rng).batch for rng in rngs]
+        if any(batch.structure != self.structure for batch in batches):
+            raise ValueError(f"{self.name} must return games of one shape, with the same limits.")
+        return Episodes(type(batches[0]).join(batches))

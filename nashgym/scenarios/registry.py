@@ -1,0 +1,166 @@
+"""Scenarios by name, by file or by table."""
+
+import os
+import tomllib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nashgym.checks import one_of
+from nashgym.games.radio import RadioGame
+from nashgym.scenarios.base import Scenario
+from nashgym.scenarios.given import DrawnGames, FixedGame
+from nashgym.scenarios.settings import FORMAT_VERSION, Measured, Simulated
+from nashgym.scenarios.simulated import SimulatedScenario
+from nashgym.scenarios.tables import Table, merged, settings_from
+
+ScenarioLike = (
+    str | os.PathLike[str] | Scenario | RadioGame | Table | Callable[[np.random.Generator], RadioGame]
+)
+
+CATALOGUE = (
+    *("siso-small-v0", "siso-strong-v0", "siso-fading-v0", "cognitive-v0", "shared-receiver-v0"),
+    *("mimo-small-v0", "mimo-cognitive-v0", "gaussian-ic-v0", "cellular-v0", "d2d-v0"),
+    *("paper-siso-low-v0", "paper-siso-high-v0", "paper-mimo-v0"),
+)
+MAX_SCENARIO_BYTES = 2**20
+
+_registered: dict[str, Scenario] = {}
+
+
+def list_scenarios() -> list[str]:
+    """The names in the catalogue, then those that this process has registered."""
+    return [*CATALOGUE, *_registered]
+
+
+def catalogue_text(name: str) -> str:
+    """A catalogue entry's TOML file."""
+    file = Path(__file__).with_name("catalogue") / f"{one_of('scenario', name, CATALOGUE)}.toml"
+    return file.read_text(encoding="utf-8")
+
+
+def register_scenario(name: str, scenario: ScenarioLike, **overrides: Any) -> None:
+    """Give a name, in this process, to anything that `get_scenario` takes."""
+    if not isinstance(name, str) or not name or name.lower().endswith(".toml"):
+        raise ValueError(f"A scenario's name must be text that is not a TOML path, got {name!r}.")
+    if name in list_scenarios():
+        raise ValueError(f"The scenario {name!r} exists already; choose another name or version.")
+    _registered[name] = get_scenario(scenario, **overrides).renamed(name)
+
+
+def get_scenario(scenario: ScenarioLike, **overrides: Any) -> Scenario:
+    """A scenario from a name, a TOML path, a dict of a file's keys, one fixed game, or a function
+    from a NumPy generator to a game.
+
+    Overrides are keys of a scenario file, such as `links=8` or `fading={"doppler_hz": 10}`.
+    """
+    found = _find(scenario)
+    if not overrides:
+        return found
+    if found.table is None:
+        raise ValueError(f"{found.name} is not defined by keys, so none can be overridden.")
+    changes = ", ".join(f"{key}={value}" for key, value in overrides.items())
+    return _from_table(f"{found.name} ({changes})", merged(found.table, overrides))
+
+
+def _find(scenario: ScenarioLike) -> Scenario:
+    if isinstance(scenario, Scenario):
+        return scenario
+    if isinstance(scenario, RadioGame):
+        return FixedGame(scenario)
+    if isinstance(scenario, Mapping):
+        return _from_table("custom", _inherited({"version": FORMAT_VERSION, **scenario}))
+    if isinstance(scenario, str) and scenario in _registered:
+        return _registered[scenario]
+    if isinstance(scenario, str | os.PathLike):
+        path = Path(scenario)
+        if scenario not in CATALOGUE and (path.suffix.lower() == ".toml" or os.path.isfile(path)):
+            return _from_file(path)
+        name = one_of("scenario", os.fspath(scenario), list_scenarios())
+        table = _inherited(tomllib.loads(catalogue_text(name)))
+        return _scenario(name, table, settings_from(table))
+    if callable(scenario):
+        return DrawnGames(scenario)
+    raise ValueError(
+        "A scenario is a name, a TOML path, a Scenario, a SisoGame or a MimoGame (for loaded "
+        f"channels, use channels.scenario()), got {scenario!r:.60}."
+    )
+
+
+def _from_file(path: Path) -> Scenario:
+    from nashgym.scenarios.files.text import read_text
+
+    if path.suffix.lower() != ".toml":
+        raise ValueError(f"{path} is not a .toml scenario file. For channels, use load_channels.")
+    text = read_text(path, max_bytes=MAX_SCENARIO_BYTES)
+    try:
+        table = tomllib.loads(text)
+        data = table.get("data")
+        if isinstance(data, dict) and isinstance(data.get("path"), str):
+            data["path"] = str(path.absolute().parent / data["path"])
+        return _from_table(path.stem, _inherited(table))
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _inherited(table: dict[str, Any]) -> dict[str, Any]:
+    version, base = table.pop("version", None), table.pop("base", None)
+    if version is None:
+        raise ValueError(f"A scenario file starts with the line: version = {FORMAT_VERSION}")
+    if version != FORMAT_VERSION or isinstance(version, bool):
+        raise ValueError(
+            f"This nashgym reads scenario files of version {FORMAT_VERSION}, got {version!r:.60}."
+        )
+    if base is None:
+        return merged({}, table)
+    inherited = _find(one_of("base scenario", base, list_scenarios())).table
+    if inherited is None:
+        raise ValueError(f"{base} is not defined by keys, so it cannot be a base.")
+    return merged({**inherited, "description": f"Based on {base}."}, table)
+
+
+def _from_table(name: str, table: Table) -> Scenario:
+    from nashgym.scenarios.files.limits import MAX_GAME_ENTRIES, check_size
+    from nashgym.scenarios.validation import check_units, checked
+
+    settings = settings_from(table, checked)
+    if isinstance(settings, Measured):
+        return _scenario(name, table, settings)
+    check_size(settings.links, settings.carriers, *settings.antennas)
+    if settings.numbers_drawn > MAX_GAME_ENTRIES:
+        raise ValueError(
+            f"Each game would draw {settings.numbers_drawn:,} numbers, above the limit of "
+            f"{MAX_GAME_ENTRIES:,}. Use fewer links, cells, primary users, taps or carriers."
+        )
+    scenario = _scenario(name, table, settings)
+    check_units(scenario.game(0).batch, name)
+    return scenario
+
+
+def _scenario(name: str, table: Table, settings: Simulated | Measured) -> Scenario:
+    if isinstance(settings, Measured):
+        scenario = _measured(name, settings)
+    else:
+        scenario = SimulatedScenario(name, settings)
+    scenario.table = table
+    return scenario
+
+
+def _measured(name: str, settings: Measured) -> Scenario:
+    from nashgym.scenarios.files.load import load_channels
+
+    arguments = {key: value for key, value in vars(settings.data).items() if value is not None}
+    split = {key: arguments.pop(key) for key in ("trace", "test_fraction")}
+    scenario = load_channels(**arguments).scenario(
+        settings.noise,
+        settings.budget,
+        name=name,
+        observation=settings.observation,
+        impairments=settings.impairments,
+        **split,
+        **({} if settings.mask is None else {"mask": settings.mask}),
+    )
+    scenario.merit_weights = settings.merit_weights
+    return scenario

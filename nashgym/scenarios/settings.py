@@ -1,0 +1,133 @@
+"""The keys of a scenario file, as typed tables. Powers are linear here."""
+
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal
+
+from annotated_types import Ge, Gt, Le
+
+from nashgym.scenarios.base import Impairments
+from nashgym.scenarios.geometry import Cellular, Geometry, Position, Positions
+from nashgym.scenarios.propagation import Decibels, Fading, PathLoss
+
+FORMAT_VERSION = 1
+
+Count = Annotated[int, Ge(1)]
+Power = Annotated[float, Gt(0), Le(1e60)]
+Probability = Annotated[float, Ge(0), Le(1)]
+PerLink = Power | tuple[Power, ...]
+
+
+@dataclass(frozen=True)
+class Gains:
+    """Mean gains, on top of any path loss."""
+
+    direct_db: Decibels = 0.0
+    cross_db: Decibels = 0.0
+    shadowing_db: Annotated[float, Ge(0), Le(30)] = 0.0
+    shared_receiver: bool = False  # every pair has one and the same channel
+
+
+@dataclass(frozen=True)
+class PrimaryUser:
+    """A protected receiver. Each link may cause it `limit`, in total ("soft") or on any carrier
+    ("peak"), or nothing at all ("null")."""
+
+    kind: Literal["soft", "peak", "null"] = "soft"
+    limit: Power | None = None
+    gain_db: Decibels = 0.0
+    antennas: Annotated[int, Ge(1), Le(64)] = 1
+    position_m: Position | None = None  # with a position, path loss and shadowing apply
+    switch_off: Probability = 0.0  # in each step
+    switch_on: Probability = 1.0
+
+    def __post_init__(self) -> None:
+        if (self.kind == "null") != (self.limit is None):
+            raise ValueError('a primary user needs a limit, unless its kind is "null"')
+        if self.switch_on == self.switch_off == 0:
+            raise ValueError("switch_on and switch_off cannot both be 0")
+
+
+@dataclass(frozen=True)
+class Data:
+    """Channels from a file: the arguments of `load_channels` and of `ChannelSet.scenario`."""
+
+    path: str
+    variable: str | None = None
+    axes: str | None = None
+    kind: str | None = None
+    sizes: dict[str, int] | None = None
+    select: dict[str, int] | None = None
+    links: int | None = None
+    encoding: str | None = None
+    trace: bool = False
+    test_fraction: float = 0.2
+
+
+@dataclass(frozen=True)
+class Common:
+    """What simulated channels and channels from a file both have."""
+
+    description: str = ""
+    observation: Literal["local", "neighbours", "global"] = "local"
+    noise: PerLink = 1.0
+    budget: PerLink = 1.0
+    mask: PerLink | None = None
+    merit_weights: tuple[float, ...] | None = None
+    impairments: Impairments = field(default_factory=Impairments)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Measured(Common):
+    data: Data
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulated(Common):
+    links: Count
+    carriers: Count = 1
+    rx_antennas: Count | None = None
+    tx_antennas: Count | None = None
+    antenna_budget: Power | None = None
+    gains: Gains = field(default_factory=Gains)
+    fading: Fading = field(default_factory=Fading)
+    geometry: Geometry | None = None
+    path_loss: PathLoss | None = None
+    primary_users: tuple[PrimaryUser, ...] = ()
+
+    def __post_init__(self) -> None:
+        if (self.geometry is None) != (self.path_loss is None):
+            raise ValueError("[geometry] and [path_loss] go together")
+        if self.geometry is None and any(user.position_m for user in self.primary_users):
+            raise ValueError("a primary user's position_m needs a [geometry]")
+        if self.geometry is not None and self.gains.shared_receiver:
+            raise ValueError("a shared receiver has no [geometry]")
+        if len(self.primary_users) > 64:
+            raise ValueError(f"{len(self.primary_users)} primary users are above the limit of 64")
+        names = ("noise", "budget", "mask", "merit_weights")
+        lists: dict[str, Any] = {name: getattr(self, name) for name in names}
+        if isinstance(self.geometry, Positions):
+            lists |= vars(self.geometry)
+        for name, values in lists.items():
+            if isinstance(values, tuple | list) and len(values) != self.links:
+                raise ValueError(f"{name} has {len(values)} entries for {self.links} links")
+        simple = all(u.kind == "soft" and u.antennas == 1 for u in self.primary_users)
+        if not self.is_mimo and not (simple and self.antenna_budget is None):
+            raise ValueError(
+                'antenna_budget, and primary users with antennas or of kind "peak" or "null", '
+                "need a MIMO scenario: set tx_antennas and rx_antennas"
+            )
+
+    @property
+    def is_mimo(self) -> bool:
+        return self.rx_antennas is not None or self.tx_antennas is not None
+
+    @property
+    def antennas(self) -> tuple[int, int]:
+        return self.rx_antennas or 1, self.tx_antennas or 1
+
+    @property
+    def numbers_drawn(self) -> int:
+        (rx, tx), taps = self.antennas, self.fading.taps
+        sites = max(self.links, self.geometry.cells if isinstance(self.geometry, Cellular) else 0)
+        listeners = self.links * rx + sum(user.antennas for user in self.primary_users)
+        return max(listeners * sites * tx * max(taps, self.carriers), taps * self.carriers)

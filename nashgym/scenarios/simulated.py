@@ -1,0 +1,166 @@
+"""Scenarios whose channels come from the models: geometry, path loss, shadowing and fading."""
+
+import numpy as np
+
+from nashgym.checks import Array
+from nashgym.games.radio import RadioBatch
+from nashgym.games.siso.batch import SisoBatch
+from nashgym.scenarios.base import Episodes, Layout, Scenario
+from nashgym.scenarios.propagation import Generators, Multipath, normals
+from nashgym.scenarios.settings import PrimaryUser, Simulated
+
+
+class SimulatedScenario(Scenario):
+    def __init__(self, name: str, settings: Simulated) -> None:
+        self.name, self.settings = name, settings
+        self.description, self.observation = settings.description, settings.observation
+        self.impairments, self.merit_weights = settings.impairments, settings.merit_weights
+
+    def start(self, rngs: Generators, held_out: bool = False) -> Episodes:
+        return _SimulatedEpisodes(self.settings, rngs)
+
+
+class _Sites:
+    """The transmitters of a batch of episodes. Without a geometry, each link has its own."""
+
+    def __init__(self, settings: Simulated, rngs: Generators) -> None:
+        self.settings, self.rngs = settings, rngs
+        self.count = 1 if settings.gains.shared_receiver else settings.links
+        self.positions = self.of_link = self.receivers = None
+        if settings.geometry is not None:
+            placements = [settings.geometry.place(rng, settings.links) for rng in rngs]
+            self.positions, self.of_link, self.receivers = map(
+                np.array, zip(*placements, strict=True)
+            )
+            self.count = self.positions.shape[1]
+
+    def by_link(self, values: Array) -> Array:
+        """Turn (games, receivers, sites, ...) into (games, receivers, links, ...)."""
+        if self.of_link is None:
+            return values
+        return np.stack([own[:, sites] for own, sites in zip(values, self.of_link, strict=True)])
+
+    def large_scale_db(self, count: int, positions: Array | None) -> Array:
+        """Path gain and shadowing to `count` receivers: (games or 1, receivers, sites)."""
+        settings, gain_db = self.settings, np.zeros((1, count, self.count))
+        if settings.path_loss and positions is not None and self.positions is not None:
+            gain_db = settings.path_loss.gain_db(abs(positions[..., None] - self.positions[:, None]))
+        if settings.gains.shadowing_db:
+            gain_db = gain_db + settings.gains.shadowing_db * normals(self.rngs, gain_db.shape[1:])
+        return gain_db
+
+    def layout(self) -> Layout | None:
+        if self.positions is None or self.of_link is None or self.receivers is None:
+            return None
+        users = [complex(*u.position_m) for u in self.settings.primary_users if u.position_m]
+        groups = (
+            np.take_along_axis(self.positions, self.of_link, axis=1),
+            self.receivers,
+            np.tile(np.array(users, complex), (len(self.rngs), 1)),
+        )
+        return Layout(*(np.stack([z.real, z.imag], axis=-1) for z in groups))
+
+
+class _Channels:
+    """From every transmitter to a group of receivers, with mean gains (games, rx, tx)."""
+
+    def __init__(self, sites: _Sites, count: int, antennas: int, gain_db: Array) -> None:
+        settings = sites.settings
+        shape = (count, sites.count, antennas, settings.antennas[1])
+        self.multipath = Multipath(settings.fading, sites.rngs, shape, settings.carriers)
+        self.sites, self.mean = sites, 10 ** (gain_db / 10)
+
+    def gains(self) -> Array:
+        """(games, receivers, links, carriers)."""
+        response = self.sites.by_link(self.multipath.response())[:, :, :, 0, 0]
+        return (response.real**2 + response.imag**2) * self.mean[..., None]
+
+    def matrices(self) -> Array:
+        """(games, receivers, links, carriers, nR, nT)."""
+        response = np.moveaxis(self.sites.by_link(self.multipath.response()), -1, 3)
+        return response * np.sqrt(self.mean)[..., None, None, None]
+
+
+class _PrimaryUser(_Channels):
+    """Switches on and off as a Markov chain, started from its stationary law."""
+
+    def __init__(self, sites: _Sites, user: PrimaryUser) -> None:
+        gain_db = np.full((1, 1, sites.settings.links), user.gain_db)
+        if user.position_m:
+            position = np.array([[complex(*user.position_m)]])
+            gain_db = gain_db + sites.by_link(sites.large_scale_db(1, position))
+        super().__init__(sites, 1, user.antennas, gain_db)
+        self.user, self.mean_when_on = user, self.mean
+        self.on = np.ones(len(sites.rngs), bool)
+        on_share = user.switch_on / (user.switch_on + user.switch_off)
+        self._draw(on_share, on_share)
+
+    def switch(self) -> None:
+        self._draw(1 - self.user.switch_off, self.user.switch_on)
+
+    def _draw(self, chance_if_on: float, chance_if_off: float) -> None:
+        if self.user.switch_off:
+            draws = np.array([rng.random() for rng in self.sites.rngs])
+            self.on = draws < np.where(self.on, chance_if_on, chance_if_off)
+            self.mean = self.mean_when_on * self.on[:, None, None]
+
+    def directions(self) -> Array:
+        """(games, links, carriers, nT, antennas): what the user receives is tr(D^H Q D)."""
+        return self.matrices()[:, 0].conj().swapaxes(-1, -2)
+
+
+class _SimulatedEpisodes(Episodes):
+    def __init__(self, settings: Simulated, rngs: Generators) -> None:
+        self.settings = settings
+        sites, gains = _Sites(settings, rngs), settings.gains
+        receivers = 1 if gains.shared_receiver else settings.links
+        offsets_db = np.where(np.eye(settings.links), gains.direct_db, gains.cross_db)
+        gain_db = sites.by_link(sites.large_scale_db(receivers, sites.receivers)) + offsets_db
+        self.links = _Channels(sites, receivers, settings.antennas[0], gain_db)
+        self.users = [_PrimaryUser(sites, user) for user in settings.primary_users]
+        self.fades = settings.fading.doppler_hz > 0 and settings.fading.kind != "none"
+        self.changes = self.fades or any(user.switch_off for user in settings.primary_users)
+        super().__init__(self._games(), sites.layout())
+
+    def advance(self) -> None:
+        if not self.changes:
+            return
+        for channels in (self.links, *self.users) if self.fades else ():
+            channels.multipath.advance()
+        for user in self.users:
+            user.switch()
+        self.games = self._games()
+
+    def _games(self) -> RadioBatch:
+        return self._mimo_games() if self.settings.is_mimo else self._siso_games()
+
+    def _siso_games(self) -> SisoBatch:
+        settings, pu_gains, pu_limits = self.settings, None, None
+        if self.users:
+            pu_gains = np.stack([user.gains()[:, 0] for user in self.users], axis=2)
+            pu_limits = np.array([user.limit for user in settings.primary_users])
+        noise = np.reshape(settings.noise, (-1, 1))
+        mask = None if settings.mask is None else np.reshape(settings.mask, (-1, 1))
+        return SisoBatch(self.links.gains(), noise, settings.budget, mask, pu_gains, pu_limits)
+
+    def _mimo_games(self) -> RadioBatch:
+        from nashgym.games.mimo.batch import MimoBatch
+
+        settings, (rx, tx) = self.settings, self.settings.antennas
+        limits: dict[str, list[tuple[Array, Array]]] = {"soft": [], "peak": [], "null": []}
+        for user in self.users:
+            limits[user.user.kind].append((user.directions(), np.array(user.user.limit)))
+        if settings.antenna_budget is not None:
+            each = np.array(settings.antenna_budget)
+            limits["soft"] += [(np.eye(tx)[:, [antenna]], each) for antenna in range(tx)]
+        if settings.mask is not None:
+            limits["peak"].append((np.eye(tx), np.array(settings.mask)))
+        nulls = [directions for directions, _ in limits["null"]]
+        return MimoBatch(
+            self.links.matrices(),
+            np.reshape(settings.noise, (-1, 1, 1, 1)) * np.eye(rx),
+            np.array(settings.budget),
+            np.concatenate(nulls, axis=-1) if nulls else None,
+            limits["soft"],
+            limits["peak"],
+        )
