@@ -68,7 +68,7 @@ class Box(ConvexSet):
         self.high = numeric_array("high", high, inf=True)
         self.shape = _shape(shape, low=self.low, high=self.high)
         if ((self.low > self.high) | (self.low == np.inf) | (self.high == -np.inf)).any():
-            raise ValueError(f"The Box is empty: expected low <= high, got {low} and {high}.")
+            raise ValueError(f"The Box is empty: expected low <= high, got {low!r} and {high!r}.")
 
     def nearest(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.low), self.high)

@@ -15,6 +15,7 @@ from nashgym.games.convex.response import Problem, UnboundedError
 PROBES = 6
 # Regret grows with the square of the distance from a best response, so with this fraction of
 # the costs' spread as its unit, a relative NashConv of 1e-8 gives about six digits of a profile.
+# Where all costs are linear, regret grows with the distance itself and needs no such help.
 SCALE_FRACTION = 1e-4
 
 
@@ -25,25 +26,41 @@ class ConvexBatch(GameBatch):
         self.players, self.start = players, start
         self.num_games, self.num_players = 1, len(players)
         self._calibrate(start, players.radii(start))
-        # The start says little of the game's own units. The best responses to it say more.
         with suppress(UnboundedError):
-            responses = self.respond(self.measure(start[None]))[0]
-            lengths = np.linalg.norm(responses, axis=1)
-            at_zero = lengths < 1e-12 * self._radii
-            self._calibrate(responses, np.where(at_zero, self._radii, lengths), self._spreads)
+            self._calibrate(*self._natural_point(), self._spreads)
 
-    def _calibrate(self, centre: Array, radii: Array, known: Array | float = 1.0) -> None:
-        """Measure how much each cost varies, by gradients so that constants do not count."""
+    def _natural_point(self) -> tuple[Array, Array]:
+        """A profile and lengths in the game's own units, which the start may be far from."""
+        responses = self.start[None]
+        for _ in range(2):  # a start that is much too large can draw zero from everyone
+            responses = self.respond(self.measure(responses))
+            lengths = np.linalg.norm(responses[0], axis=1)
+            known = lengths > 1e-12 * self._radii
+            if known.any():
+                return responses[0], np.where(known, lengths, self._radii.clip(max=lengths.max()))
+        return responses[0], self._radii
+
+    def _calibrate(self, centre: Array, radii: Array, otherwise: Array | float = 1.0) -> None:
+        """Measure the costs near `centre`, by their gradients so that constants do not count."""
         players, rng = self.players, np.random.default_rng(0)
-        self._probes = [players.nearby(centre, radii, rng) for _ in range(PROBES)]
-        spreads = np.zeros(len(players))
-        for here, there in zip(self._probes, self._probes[1:] + self._probes[:1], strict=True):
-            for i in range(len(players)):
-                change = np.linalg.norm(players.gradient(i, here[i], here))
-                change *= np.linalg.norm(there[i] - here[i])
-                spreads[i] += change / PROBES if np.isfinite(change) else 0.0
-        self._radii = radii
-        self._spreads = np.where(spreads > 0, spreads, spreads.max() or known)
+        probes = [players.nearby(centre, radii, rng) for _ in range(PROBES + 1)]
+        samples = np.zeros((PROBES, len(players), 4))
+        with np.errstate(all="ignore"):
+            for n, i in np.ndindex(samples.shape[:2]):
+                here, there = probes[n : n + 2]
+                gradient = players.gradient(i, here[i], here)
+                alone, together = (players.gradient(i, there[i], a) for a in (here, there))
+                parts = (gradient, alone - gradient, together - gradient, there[i] - here[i])
+                samples[n, i] = [np.linalg.norm(part) for part in parts]
+            samples[~np.isfinite(samples).all(axis=2)] = 0.0
+            slopes, own_changes, changes, moves = samples.mean(axis=0).T
+            spreads = slopes * moves
+            self._radii = radii
+            self._spreads = np.where(spreads > 0, spreads, spreads.max() or otherwise)
+            self._linear = bool((own_changes <= 1e-12 * slopes).all())
+            self._curvature = np.where(
+                changes * moves > 1e-9 * spreads, changes / moves, self._spreads / radii**2
+            )
 
     def _copies(self, count: int) -> Self:
         batch = copy.copy(self)
@@ -94,17 +111,11 @@ class ConvexBatch(GameBatch):
         )
 
     def curvature(self, x: Array, measured: Array) -> Array:
-        """How fast the gradient changes as all players move, so that linear costs have one too."""
-        gradient, rates = self.gradient(x, measured), []
-        for probe in self._probes:
-            move = 1e-4 * (probe - x)
-            change = self.gradient(x + move, measured + move[:, None]) - gradient
-            rates.append([np.linalg.norm(a, axis=2) for a in (change, move)])
-        with np.errstate(all="ignore"):
-            changes, moves = np.sum(rates, axis=0)
-            curvature = changes / moves
-        usual = self._spreads / self._radii**2
-        return np.where(np.isfinite(curvature) & (curvature > 1e-9 * usual), curvature, usual)
+        """How fast a gradient changes as all players move, so that linear costs have one too.
+
+        It is measured once, among best responses: near a start it can be far from typical.
+        """
+        return np.tile(self._curvature, (len(x), 1))
 
     def _problem(self, game: int, i: int, others: Array, terms: Terms | None) -> Problem:
         own = None
@@ -147,4 +158,5 @@ class ConvexBatch(GameBatch):
 
     def payoff_scale(self, payoffs: Array) -> Array:
         """Fixed for the game, since the costs themselves may vanish or hold any constant."""
-        return np.full(len(payoffs), SCALE_FRACTION * self._spreads.sum())
+        fraction = 1.0 if self._linear else SCALE_FRACTION
+        return np.full(len(payoffs), fraction * self._spreads.sum())

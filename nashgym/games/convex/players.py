@@ -112,7 +112,7 @@ class Players:
     def radii(self, profile: Array) -> Array:
         """The length of each strategy or, for one at zero, how far its set reaches, up to 1."""
         radii = np.linalg.norm(profile, axis=1)
-        for i in np.flatnonzero(radii == 0):
+        for i in np.flatnonzero(radii == 0).tolist():
             ramp = np.arange(1.0, self.sizes[i] + 1)
             ends = [self.project(i, sign * ramp / np.linalg.norm(ramp)) for sign in (1, -1)]
             radii[i] = np.linalg.norm(ends, axis=1).max() or 1.0

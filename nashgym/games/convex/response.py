@@ -13,9 +13,9 @@ from nashgym.games.convex.players import Players
 EPSILON = float(np.finfo(float).eps)
 RESOLUTION = 1e-13  # a move this small, relative to the strategy, ends the descent
 SETTLED = 1e-9  # the first-order gap, relative to the cost's spread, that counts as a minimum
-RUNAWAY = 1e30  # a strategy this many times its usual size is on its way to infinity
+RUNAWAY = 1e18  # a strategy this many times its usual size is on its way to infinity
 DESCENT_STEPS = 400
-ROUNDS = 4
+ROUNDS = 5
 MEMORY = 10  # the cost may rise, but not above the highest of this many
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
@@ -86,8 +86,11 @@ class Problem:
         else:
             return present, math.inf
         for _ in range(ROUNDS):
-            y, shortest = self._descend(y)
+            origin, (y, shortest) = y, self._descend(y)
             gap = self._gap(y)
+            if gap > 0:
+                y = self._pursue(y, y - origin)
+                gap = self._gap(y)
             if gap > 0 and len(y) <= NEWTON_VARIABLES:  # it is ill-conditioned
                 polished = newton(self.gradient, self.project, y, shortest)[0]
                 if self._gap(polished) < gap:
@@ -96,29 +99,44 @@ class Problem:
                 break
         return y, gap
 
+    def _size(self, y: Array) -> float:
+        size = max(_norm(y), self.radius)
+        if size > RUNAWAY * self.radius:
+            raise UnboundedError(
+                f"Player {self.player} has no best response: its cost is unbounded below, or "
+                f"has no minimum, on sets[{self.player}]. Bound the set, or check the sign."
+            )
+        return size
+
+    def _pursue(self, y: Array, drift: Array) -> Array:
+        """Follow the drift of a slow descent in doubling strides, along a valley or to infinity."""
+        value = self.value(y)
+        for doubling in range(100):
+            further = self.project(y + 2.0**doubling * drift)
+            lower = self.value(further)
+            if not (lower < value and np.isfinite(self.gradient(further)).all()):
+                break
+            y, value = further, lower
+        return y
+
     def _gap(self, y: Array) -> float:
         """What a long step would gain if the cost were linear, or 0 if that is negligible."""
-        gradient, size = self.gradient(y), max(_norm(y), self.radius)
+        gradient, size = self.gradient(y), self._size(y)
         if not np.isfinite(gradient).all():
             return math.inf
         if not gradient.any():
             return 0.0
         gap = float(gradient @ (y - self.project(y - size / _norm(gradient) * gradient)))
-        negligible = SETTLED * self.spread * (size / self.radius) ** 2
+        negligible = SETTLED * self.spread * size / self.radius
         return gap if gap > max(negligible, 100 * EPSILON * size * _norm(gradient)) else 0.0
 
     def _descend(self, y: Array) -> tuple[Array, float]:
         """Birgin, Martinez and Raydan's spectral projected gradient: its end and shortest step."""
         value, gradient = self.value(y), self.gradient(y)
         level, levels = 0.0, deque([0.0], MEMORY)
-        step = shortest = max(_norm(y), self.radius) / (_norm(gradient) or 1.0)
+        step = shortest = self._size(y) / (_norm(gradient) or 1.0)
         for _ in range(DESCENT_STEPS):
-            size, steepness = max(_norm(y), self.radius), _norm(gradient)
-            if size > RUNAWAY * self.radius:
-                raise UnboundedError(
-                    f"Player {self.player} has no best response: its cost is unbounded below, or "
-                    f"has no minimum, on sets[{self.player}]. Bound the set, or check the sign."
-                )
+            size, steepness = self._size(y), _norm(gradient)
             if steepness == 0:
                 break
             step = min(step, size / steepness / RESOLUTION)
