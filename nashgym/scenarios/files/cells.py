@@ -23,7 +23,7 @@ class Row(NamedTuple):
 
 def parse_number(cell: str) -> float | complex | None:
     """Reads 1.5, 1,5, 1D-3, 1+2i and (1+2j). Anything else gives None."""
-    if "_" in cell:  # which Python would skip
+    if "_" in cell or cell.endswith(","):  # Python would read 1_2 as 12
         return None
     try:
         return float(cell)

@@ -17,9 +17,10 @@ def grid_axes(grid: Grid, axes: Axes, kind: str) -> Axes:
     values, (rows, columns) = grid.values, grid.values.shape
     if len(axes.groups) < len(axes.names):
         return axes
-    _check_not_long_form(values)
-    strength = values.real if kind == "db" else np.abs(values)
+    strength = 10 ** (values.real / 10) if kind == "db" else np.abs(values)
     may_be_flat = axes.names[0] == "sample"
+    if may_be_flat:
+        _check_not_long_form(values)
     flat = axes.regrouped(("sample",), axes.names[1:])
     if may_be_flat and columns > 1 and (rows != columns or axes.sizes):
         if _is_nearly_a_matrix(strength):
@@ -47,11 +48,10 @@ def grid_axes(grid: Grid, axes: Axes, kind: str) -> Axes:
 
 def _is_nearly_a_matrix(strength: Array) -> bool:
     rows, columns = strength.shape
-    side, peaks = min(rows, columns), strength.argmax(axis=1)
-    on_diagonal = (peaks[:side] == np.arange(side)).all() or (
-        peaks[-side:] == np.arange(side)
-    ).all()
-    return 1 < rows <= columns + 1 and rows != columns and bool(on_diagonal)
+    if not 1 < rows <= columns + 1 or rows == columns:
+        return False
+    stands_out = strength > 2 * np.sort(strength, axis=1)[:, -2:-1]
+    return bool(stands_out.diagonal().all() or stands_out[-columns:].diagonal().all())
 
 
 def _numbers_in(labels: list[str]) -> list[tuple[int, ...]]:
@@ -79,7 +79,8 @@ def _check_not_long_form(values: Array) -> None:
         if whole and np.isin(indices.real.min(axis=0), (0, 1)).all():
             raise ValueError(
                 "It looks like one channel a row, but no header names its columns. Put a row such "
-                "as rx,tx,carrier,gain above them, or pass axes='sample,rx*tx' for flat samples."
+                "as rx,tx,carrier,gain above them, or pass axes='rx,tx' for a matrix "
+                "or axes='sample,rx*tx' for flattened samples."
             )
 
 
