@@ -3,6 +3,9 @@
 from importlib import import_module
 from typing import Any
 
+import gymnasium
+import pettingzoo
+
 __version__ = "0.1.0"
 
 # Each public name is imported on first use, so a program pays only for what it touches.
@@ -30,6 +33,17 @@ _HOMES = {
     "evaluate": "evaluation.evaluate",
 }
 _SUBMODULES = ("sets", "learning")
+
+gymnasium.register(
+    "nashgym/InterferenceChannel-v0",
+    entry_point="nashgym.envs.joint:InterferenceChannel",
+    vector_entry_point="nashgym.envs.joint:VectorChannel",
+)
+gymnasium.register("nashgym/SingleLink-v0", entry_point="nashgym.policies.single_link:SingleLink")
+pettingzoo.register(
+    "parallel", "nashgym/InterferenceChannel-v0", "nashgym.envs.multi_agent:parallel_env"
+)
+pettingzoo.register("aec", "nashgym/InterferenceChannel-v0", "nashgym.envs.multi_agent:aec_env")
 
 
 def __getattr__(name: str) -> Any:

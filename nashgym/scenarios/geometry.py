@@ -85,10 +85,11 @@ def _pairs(
     inside: Callable[[Array], Array],
 ) -> Placement:
     transmitters = _draw_until(lambda: _in_square(rng, links, half_side), inside)
-    reach = rng.uniform(*lengths, links)
-    receivers = _draw_until(
-        lambda: transmitters + reach * np.exp(2j * np.pi * rng.random(links)), inside
-    )
+
+    def nearby() -> Array:
+        return transmitters + rng.uniform(*lengths, links) * np.exp(2j * np.pi * rng.random(links))
+
+    receivers = _draw_until(nearby, inside)
     return Placement(transmitters, np.arange(links), receivers)
 
 
@@ -122,7 +123,11 @@ class Square:
     def place(self, rng: np.random.Generator, links: int) -> Placement:
         half = self.side_m / 2
         return _pairs(
-            rng, links, self.link_length_m, half, lambda p: np.fmax(abs(p.real), abs(p.imag)) <= half
+            rng,
+            links,
+            self.link_length_m,
+            half,
+            lambda p: np.fmax(abs(p.real), abs(p.imag)) <= half,
         )
 
 

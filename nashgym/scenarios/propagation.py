@@ -97,7 +97,9 @@ class Multipath:
 
     def advance(self) -> None:
         rho = self.fading.correlation
-        self.taps = rho * self.taps + math.sqrt(1 - rho**2) * normals(self.rngs, self.taps.shape[1:])
+        self.taps = rho * self.taps + math.sqrt(1 - rho**2) * normals(
+            self.rngs, self.taps.shape[1:]
+        )
 
     def response(self) -> Array:
         """(games, receivers, transmitters, nR, nT, carriers), complex, of mean power 1."""

@@ -17,7 +17,12 @@ from nashgym.scenarios.simulated import SimulatedScenario
 from nashgym.scenarios.tables import Table, merged, settings_from
 
 ScenarioLike = (
-    str | os.PathLike[str] | Scenario | RadioGame | Table | Callable[[np.random.Generator], RadioGame]
+    str
+    | os.PathLike[str]
+    | Scenario
+    | RadioGame
+    | Table
+    | Callable[[np.random.Generator], RadioGame]
 )
 
 CATALOGUE = (

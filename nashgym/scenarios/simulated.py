@@ -44,7 +44,9 @@ class _Sites:
         """Path gain and shadowing to `count` receivers: (games or 1, receivers, sites)."""
         settings, gain_db = self.settings, np.zeros((1, count, self.count))
         if settings.path_loss and positions is not None and self.positions is not None:
-            gain_db = settings.path_loss.gain_db(abs(positions[..., None] - self.positions[:, None]))
+            gain_db = settings.path_loss.gain_db(
+                abs(positions[..., None] - self.positions[:, None])
+            )
         if settings.gains.shadowing_db:
             gain_db = gain_db + settings.gains.shadowing_db * normals(self.rngs, gain_db.shape[1:])
         return gain_db

@@ -19,6 +19,7 @@ class Run(NamedTuple):
     horizon: int  # the most rounds that it will get
     seed: int | None = None
     owners: Sequence[Game] = ()  # the games as users hold them, for their callbacks
+    followers: Array | None = None  # marks the players that run it, if not all do
 
 
 class Algorithm(ABC):

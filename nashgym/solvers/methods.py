@@ -28,15 +28,15 @@ _ESCALATION = ((BestResponse, 20), (Pda, 60))
 
 
 @cache
-def _options_of(algorithm: type[Algorithm]) -> tuple[str, ...]:
+def options_of(algorithm: type[Algorithm]) -> tuple[str, ...]:
     return tuple(inspect.signature(algorithm).parameters)[1:]
 
 
 def _check_options(method: str, options: Mapping[str, Any]) -> None:
-    known = ("schedule", "tau", "merit") if method == "auto" else _options_of(ALGORITHMS[method])
+    known = ("schedule", "tau", "merit") if method == "auto" else options_of(ALGORITHMS[method])
     for option in options:
         if option not in known:
-            takers = [name for name, a in ALGORITHMS.items() if option in _options_of(a)]
+            takers = [name for name, a in ALGORITHMS.items() if option in options_of(a)]
             if takers:
                 raise ValueError(
                     f"Method {method!r} takes no {option}; these do: {', '.join(takers)}."

@@ -46,6 +46,9 @@ class Pda(Algorithm):
             self.tau = TAU_OVER_CURVATURE * self.curvature
         else:
             self.tau = np.full(x.shape[:2], real_number("tau", tau, 0, above=True))
+        self.outsiders = np.zeros(x.shape[:2], bool)  # nobody waits for their bits
+        if run.followers is not None:
+            self.outsiders[:] = ~run.followers
         self.centre = x.copy()
         self.outer = np.zeros(len(x), np.int64)
         self.inner = np.zeros(len(x), np.int64)
@@ -59,6 +62,7 @@ class Pda(Algorithm):
         self.inner += 1
         np.maximum(self.largest_move, moves, out=self.largest_move)
         bits = self._bits(games, x, measured, moves) | (moves <= NEGLIGIBLE * norms(x))
+        bits |= self.outsiders
         solved = bits.all(axis=1)
         if self.adapts:
             self._grow_tau(following, moves, bits)

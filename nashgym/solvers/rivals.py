@@ -92,6 +92,7 @@ class Wmmse(_SumRate):
     name = "wmmse"
     knows = "its cross channels, plus every receiver's weights in each round"
     stops_on = "relative gain in sum rate a round"
+    default_iterations = 1_000
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from nashgym.checks import Array, one_of
 from nashgym.games.base import Terms
 from nashgym.games.compiled import dense
+from nashgym.games.features import log_scale
 from nashgym.games.radio import Levels, MatrixForm, RadioBatch
 from nashgym.games.siso import physics, responses
 from nashgym.games.siso.responses import LN2
@@ -23,13 +24,6 @@ _ARRAYS = (
     *("gains", "noise", "budget", "mask", "pu_gains", "pu_limits"),
     *("direct", "caps", "weights"),
 )
-
-
-def log_scale(ratios: Array) -> Array:
-    with np.errstate(over="ignore"):
-        features = np.array(ratios, np.float32, order="C")
-    physics.log_scale(features.reshape(-1))
-    return features
 
 
 class SisoBatch(RadioBatch):

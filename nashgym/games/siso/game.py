@@ -98,7 +98,9 @@ class SisoGame(RadioGame):
     def pack(self, x: Any, name: str = "x") -> Array:
         array, shape = numeric_array(name, x), self.batch.caps.shape[1:]
         if array.shape != shape and (*array.shape, 1) != shape:
-            raise ValueError(f"{name} must have shape (links, carriers) {shape}, got {array.shape}.")
+            raise ValueError(
+                f"{name} must have shape (links, carriers) {shape}, got {array.shape}."
+            )
         return array.reshape(1, *shape)
 
     def pack_playable(self, x: Any, name: str = "x") -> Array:

@@ -1,0 +1,1 @@
+"""One batched core, and thin adapters for PettingZoo and Gymnasium."""

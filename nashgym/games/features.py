@@ -1,0 +1,39 @@
+"""The logarithmic scale of observations."""
+
+import math
+
+import numpy as np
+
+from nashgym.checks import Array
+from nashgym.games.compiled import kernel
+from nashgym.games.radio import FEATURE_BOUND
+
+_SMALLEST, _LARGEST = 100.0**-FEATURE_BOUND, 100.0**FEATURE_BOUND
+_ROOT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
+_FEATURE_PER_OCTAVE = np.float32(math.log10(2) / 2)
+_C1, _C3, _C5, _C7 = (np.float32(1 / (n * math.log(10))) for n in (1, 3, 5, 7))
+_ONE, _BOUND = np.float32(1), np.float32(FEATURE_BOUND)
+
+
+@kernel
+def log_scale_in_place(ratios: Array) -> None:
+    """Replace flat float32 ratios by their features, log10(ratio) / 2, within the bounds.
+
+    Numba cannot vectorise a call to log, so this splits off the exponent and sums a series.
+    """
+    for n in range(ratios.size):
+        ratio = min(max(ratios[n], np.float32(_SMALLEST)), np.float32(_LARGEST))
+        bits = np.float32(ratio).view(np.int32)
+        octaves = np.int32(np.int32(bits - _ROOT_HALF_BITS) >> 23)
+        mantissa = np.int32(bits - (octaves << 23)).view(np.float32)
+        s = (mantissa - _ONE) / (mantissa + _ONE)
+        z = s * s
+        series = s * (_C1 + z * (_C3 + z * (_C5 + z * _C7)))
+        ratios[n] = min(max(np.float32(octaves) * _FEATURE_PER_OCTAVE + series, -_BOUND), _BOUND)
+
+
+def log_scale(ratios: Array) -> Array:
+    with np.errstate(over="ignore"):
+        features = np.array(ratios, np.float32, order="C")
+    log_scale_in_place(features.reshape(-1))
+    return features

@@ -1,0 +1,1 @@
+"""The solvers, and users' policies, as players in the environment."""
