@@ -118,7 +118,7 @@ class Core:
     def step(self, actions: Array) -> tuple[Array, Array]:
         """Play actions that have passed `action_map.check`. Returns observations and rewards."""
         self.require_reset()
-        actions = actions.reshape(self.action_shape)
+        actions = np.ascontiguousarray(actions, np.float64).reshape(self.action_shape)
         if not self._exact:
             actions = self._with_missed_updates(actions)
         self.met = met = self.games
