@@ -13,6 +13,7 @@ from nashgym.games.convex.players import Players
 from nashgym.games.convex.response import Problem, UnboundedError
 
 PROBES = 6
+NEAR = 1e-2  # a short move, as a fraction of a strategy's length
 # Regret grows with the square of the distance from a best response, so with this fraction of
 # the costs' spread as its unit, a relative NashConv of 1e-8 gives about six digits of a profile.
 # Where all costs are linear, regret grows with the distance itself and needs no such help.
@@ -31,36 +32,48 @@ class ConvexBatch(GameBatch):
 
     def _natural_point(self) -> tuple[Array, Array]:
         """A profile and lengths in the game's own units, which the start may be far from."""
-        responses = self.start[None]
+        x, radii = self.start[None], self._radii
         for _ in range(2):  # a start that is much too large can draw zero from everyone
-            responses = self.respond(self.measure(responses))
-            lengths = np.linalg.norm(responses[0], axis=1)
-            known = lengths > 1e-12 * self._radii
+            x = self.respond(self.measure(x))
+            lengths = np.linalg.norm(x[0], axis=1)
+            known = lengths > 1e-12 * radii
             if known.any():
-                return responses[0], np.where(known, lengths, self._radii.clip(max=lengths.max()))
-        return responses[0], self._radii
+                radii = np.where(known, lengths, radii.clip(max=lengths.max()))
+                break
+        once = self.sweep(x)
+        twice = self.sweep(once)
+        settling = np.linalg.norm(twice - once) < np.linalg.norm(once - x) / 2
+        return (twice if settling else x)[0], radii
 
-    def _calibrate(self, centre: Array, radii: Array, otherwise: Array | float = 1.0) -> None:
-        """Measure the costs near `centre`, by their gradients so that constants do not count."""
+    def _probe(self, centre: Array, radii: Array) -> Array:
+        """(4, I): mean lengths of a gradient, its change alone and with the others, and a move."""
         players, rng = self.players, np.random.default_rng(0)
         probes = [players.nearby(centre, radii, rng) for _ in range(PROBES + 1)]
         samples = np.zeros((PROBES, len(players), 4))
-        with np.errstate(all="ignore"):
-            for n, i in np.ndindex(samples.shape[:2]):
-                here, there = probes[n : n + 2]
-                gradient = players.gradient(i, here[i], here)
-                alone, together = (players.gradient(i, there[i], a) for a in (here, there))
-                parts = (gradient, alone - gradient, together - gradient, there[i] - here[i])
-                samples[n, i] = [np.linalg.norm(part) for part in parts]
-            samples[~np.isfinite(samples).all(axis=2)] = 0.0
-            slopes, own_changes, changes, moves = samples.mean(axis=0).T
-            spreads = slopes * moves
-            self._radii = radii
-            self._spreads = np.where(spreads > 0, spreads, spreads.max() or otherwise)
-            self._linear = bool((own_changes <= 1e-12 * slopes).all())
-            self._curvature = np.where(
-                changes * moves > 1e-9 * spreads, changes / moves, self._spreads / radii**2
-            )
+        for n, i in np.ndindex(samples.shape[:2]):
+            here, there = probes[n : n + 2]
+            gradient = players.gradient(i, here[i], here)
+            alone, together = (players.gradient(i, there[i], a) for a in (here, there))
+            parts = (gradient, alone - gradient, together - gradient, there[i] - here[i])
+            samples[n, i] = [np.linalg.norm(part) for part in parts]
+        samples[~np.isfinite(samples).all(axis=2)] = 0.0
+        return samples.mean(axis=0).T
+
+    @np.errstate(all="ignore")
+    def _calibrate(self, centre: Array, radii: Array, otherwise: Array | float = 1.0) -> None:
+        """Measure the costs around `centre`, by their gradients so that constants do not count."""
+        slopes, own_changes, _, moves = self._probe(centre, radii)
+        near_slopes, _, changes, near_moves = self._probe(centre, NEAR * radii)
+        # A steep cost, such as an exponential, is misjudged from afar.
+        as_if_quadratic = near_slopes * near_moves / NEAR**2
+        spreads = np.minimum(slopes * moves, np.where(as_if_quadratic > 0, as_if_quadratic, np.inf))
+        self._radii = radii
+        self._spreads = np.where(spreads > 0, spreads, spreads.max() or otherwise)
+        self._linear = bool((own_changes <= 1e-12 * slopes).all())
+        self._curvature = np.where(
+            changes > 1e-9 * near_slopes, changes / near_moves, self._spreads / radii**2
+        )
+        self._curvature[near_moves == 0] = 1.0  # a set of one point
 
     def _copies(self, count: int) -> Self:
         batch = copy.copy(self)
