@@ -31,6 +31,8 @@ _HOMES = {
     "aec_env": "envs.multi_agent",
     "list_policies": "policies.reference",
     "evaluate": "evaluation.evaluate",
+    "Evaluation": "evaluation.result",
+    "sweep": "evaluation.sweep",
 }
 _SUBMODULES = ("sets", "learning")
 

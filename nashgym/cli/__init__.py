@@ -1,1 +1,59 @@
-"""The `nashgym` command."""
+"""The `nashgym` command. Each subcommand imports what it needs only when it runs."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+import nashgym
+from nashgym.cli.demo import demo
+from nashgym.cli.evaluate import evaluate
+from nashgym.cli.scenarios import scenarios
+from nashgym.cli.solve import solve
+from nashgym.cli.sweep import sweep
+from nashgym.cli.train import train
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (demo, scenarios, solve, evaluate, sweep, train):
+    app.command()(command)
+
+
+@app.callback(invoke_without_command=True)
+def _overview(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    """Spectrum-sharing games, with exact distance from equilibrium. Start with: nashgym demo"""
+    if version or context.invoked_subcommand is None:
+        print(nashgym.__version__ if version else context.get_help())
+        raise typer.Exit
+
+
+def _report(kind: str, message: object) -> None:
+    print(f"{kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    _report("warning", message)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command. A mistake in its input ends in one line and a non-zero status."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            status = app(arguments, prog_name="nashgym", standalone_mode=False)
+        except (ValueError, ImportError, OSError, MemoryError) as error:
+            _report("error", str(error) or type(error).__name__)
+            status = 1
+        except typer.Abort:
+            status = 130
+        except Exception as error:
+            # Typer does not export the class of its usage errors in every version.
+            if not hasattr(error, "format_message"):
+                raise
+            _report("error", error.format_message())
+            status = 2
+    sys.exit(status or 0)

@@ -4,10 +4,9 @@ import copy
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from pettingzoo import ParallelEnv
 from pettingzoo.utils.conversions import parallel_to_aec_wrapper
-
-import numpy as np
 
 from nashgym.checks import Array, one_of
 from nashgym.envs.adapter import RENDER_METADATA, OneGame

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nashgym.checks import Array, numeric_array
+from nashgym.checks import Array
 from nashgym.envs.core import Core
 
 
@@ -16,11 +16,12 @@ class Player(ABC):
     Attributes:
         knows: What it uses to choose.
         batched: Whether it can play several episodes at once.
+        portable: Whether a copy in another process plays just the same.
         observation: The kind that it needs, if it needs a certain one.
     """
 
     knows = "its observation"
-    batched = True
+    batched = portable = True
     observation: str | None = None
 
     def start(self, core: Core, links: Array) -> None:
@@ -51,7 +52,8 @@ class UserPolicy(Player):
                 f"from observations to actions, got {policy!r:.60}."
             )
         self.policy = policy
-        self.batched = getattr(policy, "batched", False) is True
+        self.portable = getattr(policy, "batched", False) is True
+        self.batched = self.portable or type(policy).__module__.startswith("stable_baselines3.")
         kind = getattr(policy, "observation", None)
         self.observation = kind if isinstance(kind, str) else None
         self._state: Any = None
@@ -68,21 +70,22 @@ class UserPolicy(Player):
     def act(self, core: Core, observations: Array) -> Array:
         own = observations[:, self.links]
         rows = own.reshape(-1, own.shape[-1])
-        actions = self._predict(rows) if hasattr(self.policy, "predict") else self.policy(rows)
+        actions = self._predict(own) if hasattr(self.policy, "predict") else self.policy(rows)
         shape = (len(rows), *core.action_space.shape)
         return core.action_map.check(actions, shape, "The policy's action").reshape(
             *own.shape[:2], -1
         )
 
-    def _predict(self, rows: Array) -> Array:
+    def _predict(self, own: Array) -> Array:
         # A model trained on the joint environment takes all the links as one observation.
+        games, links, _ = own.shape
         space = getattr(self.policy, "observation_space", None)
-        joint = len(rows) > 1 and getattr(space, "shape", None) == (rows.size,)
+        joint = getattr(space, "shape", None) == (own[0].size,)
         memory = {} if self._state is None else {"state": self._state}
         actions, self._state = self.policy.predict(
-            rows.ravel() if joint else rows, deterministic=True, **memory
+            own.reshape(games if joint else games * links, -1), deterministic=True, **memory
         )
-        return numeric_array("actions", actions).reshape(len(rows), -1) if joint else actions
+        return np.reshape(actions, (games * links, -1)) if joint else actions
 
 
 class Mixed(Player):
@@ -91,9 +94,11 @@ class Mixed(Player):
     def __init__(self, own: Player, others: Player, own_links: Array) -> None:
         self.own, self.others, self.own_links = own, others, own_links
         self.knows, self.batched = own.knows, own.batched and others.batched
+        self.portable = own.portable and others.portable
         self.observation = own.observation or others.observation
 
     def start(self, core: Core, links: Array) -> None:
+        self.links = self.own_links
         self.own.start(core, self.own_links)
         self.others.start(core, np.setdiff1d(links, self.own_links))
 

@@ -14,7 +14,7 @@ from nashgym.scenarios.base import Scenario
 from nashgym.scenarios.given import DrawnGames, FixedGame
 from nashgym.scenarios.settings import FORMAT_VERSION, Measured, Simulated
 from nashgym.scenarios.simulated import SimulatedScenario
-from nashgym.scenarios.tables import Table, merged, settings_from
+from nashgym.scenarios.tables import Table, merged, nested, settings_from
 
 ScenarioLike = (
     str
@@ -60,6 +60,7 @@ def get_scenario(scenario: ScenarioLike, **overrides: Any) -> Scenario:
     from a NumPy generator to a game.
 
     Overrides are keys of a scenario file, such as `links=8` or `fading={"doppler_hz": 10}`.
+    A dotted key, "fading.doppler_hz", means the same.
     """
     found = _find(scenario)
     if not overrides:
@@ -67,7 +68,7 @@ def get_scenario(scenario: ScenarioLike, **overrides: Any) -> Scenario:
     if found.table is None:
         raise ValueError(f"{found.name} is not defined by keys, so none can be overridden.")
     changes = ", ".join(f"{key}={value}" for key, value in overrides.items())
-    return _from_table(f"{found.name} ({changes})", merged(found.table, overrides))
+    return _from_table(f"{found.name} ({changes})", merged(found.table, nested(overrides)))
 
 
 def _find(scenario: ScenarioLike) -> Scenario:

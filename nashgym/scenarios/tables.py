@@ -34,6 +34,17 @@ def linear_name(key: str) -> str:
     return DECIBEL_KEYS[key][0] if key in DECIBEL_KEYS else key
 
 
+def nested(dotted: Table) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in dotted.items():
+        head, dot, rest = key.partition(".")
+        earlier = table.get(head)
+        table[head] = (
+            {**(earlier if isinstance(earlier, Mapping) else {}), rest: value} if dot else value
+        )
+    return table
+
+
 def merged(base: Table, overrides: Table) -> dict[str, Any]:
     """Overrides replace keys, in any unit, and reach into tables. None restores a default."""
     replaced = {linear_name(key) for key in overrides}

@@ -10,8 +10,9 @@ from nashgym.solvers.algorithm import Algorithm, Run
 from nashgym.solvers.schedules import Asynchronous, Turns, per_player
 
 TAU_OVER_CURVATURE = 0.1
-PATIENCE = 4  # rounds in which the inner loop must make headway
-HEADWAY = 0.7
+PATIENCE = 3  # rounds in which the inner loop must make headway
+HEADWAY = 0.75
+CYCLING = 0.95
 MOST_GROWTH = 2.0**30
 NEGLIGIBLE = 1e-10  # a move this small, relative to the strategy, is rounding
 
@@ -21,7 +22,7 @@ class Pda(Algorithm):
 
     A player sends one bit when its move has shrunk to `inner_tol` of its largest since the centre
     last moved. When all have, the centre moves. The safe tau of the theory is far too large to
-    use, so by default tau starts from each player's curvature and doubles when the inner loop
+    use, so by default tau starts from each player's curvature and grows when the inner loop
     stalls, which takes one more bit.
     """
 
@@ -97,8 +98,10 @@ class Pda(Algorithm):
             return
         slow = ~bits & (moves > HEADWAY * self.earlier_move)
         stalled = due & (self.inner > patience) & slow.any(axis=1)
+        cycling = moves.max(axis=1) > CYCLING * self.earlier_move.max(axis=1)
+        grown = np.where(cycling, 4, 2)[:, None] * self.tau
+        self.tau[stalled] = np.minimum(grown, MOST_GROWTH * self.curvature)[stalled]
         self.earlier_move[due] = moves[due]
-        self.tau[stalled] = np.minimum(2 * self.tau, MOST_GROWTH * self.curvature)[stalled]
         self.messages += stalled
         self._recentre(stalled, x)
 

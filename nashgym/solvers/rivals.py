@@ -15,7 +15,7 @@ class Gradient(Algorithm):
     """Iterative Tikhonov regularisation (Yin, Shanbhag and Mehta).
 
     Round n projects `x + step * n^-0.4 * (gradient - regularisation * n^-0.49 * x)`. By default
-    `step` is 1 / curvature and `regularisation` is 0.001 of the curvature, for each player.
+    `step` is 0.5 / curvature and `regularisation` is 0.001 of the curvature, for each player.
     """
 
     name = "gradient"
@@ -26,7 +26,7 @@ class Gradient(Algorithm):
     ) -> None:
         super().__init__(run)
         curvature = run.games.curvature(run.x, run.games.measure(run.x))
-        self.step, self.regularisation = 1 / curvature, 1e-3 * curvature
+        self.step, self.regularisation = 0.5 / curvature, 1e-3 * curvature
         if step is not None:
             self.step[:] = real_number("step", step, 0, above=True)
         if regularisation is not None:

@@ -1,0 +1,3 @@
+from nashgym.cli import main
+
+main()

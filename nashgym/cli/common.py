@@ -1,0 +1,78 @@
+"""Arguments and output that the commands share."""
+
+import os
+import sys
+import tomllib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from nashgym.scenarios.base import Scenario
+
+ScenarioArgument = Annotated[
+    str, typer.Argument(help="A name from `nashgym scenarios`, a .toml file, or a channel file.")
+]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Override a scenario key, such as links=8, gains.cross_db=-5 or, for a channel "
+        "file, data.variable=G. May be repeated.",
+    ),
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
+SeedOption = Annotated[int, typer.Option(min=0, help="Picks the channels.")]
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value, or else the text itself."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text
+
+
+def split_setting(setting: str) -> tuple[str, str]:
+    key, equals, value = setting.partition("=")
+    if not equals or not key.strip():
+        raise ValueError(f"Expected KEY=VALUE, got {setting!r}.")
+    return key.strip(), value.strip()
+
+
+def resolve_scenario(scenario: str, settings: Sequence[str] | None = None) -> "Scenario":
+    from nashgym.scenarios.registry import CATALOGUE, get_scenario
+    from nashgym.scenarios.tables import merged, nested
+
+    overrides = {key: parse_value(value) for key, value in map(split_setting, settings or ())}
+    path = Path(scenario)
+    looks_like_file = os.path.isfile(path) or path.suffix[1:2].isalpha()
+    if scenario in CATALOGUE or path.suffix.lower() == ".toml" or not looks_like_file:
+        return get_scenario(scenario, **overrides)
+    table = merged({"data": {"path": str(path.absolute())}}, nested(overrides))
+    return get_scenario(table).renamed(path.name)
+
+
+def print_json(document: Any) -> None:
+    from nashgym.evaluation.documents import json_text
+
+    sys.stdout.write(json_text(document))
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[..., None]]:
+    """A bar on standard error, moved by calling it with the parts done, their total and a note."""
+    from rich.console import Console
+    from rich.progress import Progress, TextColumn
+
+    console = Console(stderr=True)
+    columns = (*Progress.get_default_columns(), TextColumn("{task.fields[note]}"))
+    with Progress(
+        *columns, console=console, redirect_stdout=False, disable=not console.is_terminal
+    ) as bar:
+        task = bar.add_task(label, total=None, note="")
+        yield lambda done, total, note="": bar.update(task, completed=done, total=total, note=note)

@@ -1,0 +1,72 @@
+"""`nashgym evaluate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from nashgym.cli import policies as options
+from nashgym.cli.common import (
+    JsonOption,
+    ScenarioArgument,
+    SeedOption,
+    SetOption,
+    print_json,
+    progress_bar,
+    resolve_scenario,
+)
+
+
+def evaluate(
+    scenario: ScenarioArgument,
+    policy: options.PolicyOption = None,
+    episodes: options.EpisodesOption = 200,
+    seed: SeedOption = 0,
+    opponents: options.OpponentsOption = None,
+    max_cycles: options.StepsOption = 64,
+    baselines: options.BaselinesOption = "equilibrium,selected,wmmse",
+    metrics: Annotated[
+        str | None, typer.Option(help="The table's columns, between commas, or 'all'.")
+    ] = None,
+    out: Annotated[
+        list[Path] | None,
+        typer.Option(help="A .json, .csv, .md, .tex, .png, .pdf or .svg file. May be repeated."),
+    ] = None,
+    workers: options.WorkersOption = None,
+    address: options.AddressOption = None,
+    settings: SetOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Score policies against the equilibrium, on the same held-out channels."""
+    import nashgym
+    from nashgym.checks import one_of
+    from nashgym.evaluation.metrics import METRICS
+    from nashgym.evaluation.result import SUFFIXES
+
+    columns = None
+    if metrics is not None:
+        names = METRICS if metrics == "all" else metrics.split(",")
+        columns = [one_of("metric", name.strip(), METRICS) for name in names]
+    for path in out or ():
+        one_of("file suffix", path.suffix.lower(), SUFFIXES)
+    source, policies = resolve_scenario(scenario, settings), options.named_policies(policy)
+    with progress_bar("Evaluating") as on_progress:
+        result = nashgym.evaluate(
+            policies,
+            source,
+            episodes,
+            seed,
+            baselines=options.baseline_names(baselines),
+            opponents=opponents and options.find_policy(opponents),
+            workers=workers,
+            address=address,
+            on_progress=on_progress,
+            max_cycles=max_cycles,
+        )
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        print(f"{source.name}: last step of {episodes} held-out episodes, with 95% intervals\n")
+        print(result.to_text(columns))
+    for path in out or ():
+        typer.echo(f"Saved {result.save(path, columns)}", err=True)

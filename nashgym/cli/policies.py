@@ -1,0 +1,67 @@
+"""The options of `evaluate` and `sweep`, and the policies that they name."""
+
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+DEFAULT_POLICIES = ("best-response", "pda", "ptra", "uniform", "random")
+
+PolicyOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--policy",
+        metavar="[NAME=]POLICY",
+        help="A reference policy, a checkpoint folder or module:callable. May be repeated; "
+        "policies given one NAME are its training seeds.",
+    ),
+]
+OpponentsOption = Annotated[
+    str | None, typer.Option(help="Mixed play: this policy runs every link but link 0.")
+]
+EpisodesOption = Annotated[int, typer.Option(min=1)]
+StepsOption = Annotated[int, typer.Option("--max-cycles", min=1, help="Steps in an episode.")]
+BaselinesOption = Annotated[
+    str, typer.Option(help="Which to compare with, between commas; 'none' is quickest.")
+]
+WorkersOption = Annotated[int | None, typer.Option(min=1, help="The number of processes.")]
+AddressOption = Annotated[str | None, typer.Option(help="A Ray cluster's address, or 'local'.")]
+
+
+def baseline_names(text: str) -> list[str]:
+    return [] if text == "none" else [name.strip() for name in text.split(",")]
+
+
+def named_policies(given: Sequence[str] | None) -> dict[str, list[Any]]:
+    policies: dict[str, list[Any]] = {}
+    for entry in dict.fromkeys(given or DEFAULT_POLICIES):
+        name, equals, source = entry.partition("=")
+        if not (equals and name) or os.path.exists(entry):
+            name = source = entry
+        policies.setdefault(name, []).append(find_policy(source))
+    return policies
+
+
+def find_policy(source: str) -> Any:
+    from nashgym.checks import one_of
+    from nashgym.policies.reference import REFERENCE
+
+    if source in REFERENCE:
+        return source
+    if os.path.exists(source) or (os.sep in source and ":" not in source):
+        from nashgym.learning import load_policy
+
+        return load_policy(source)
+    module, colon, attribute = source.partition(":")
+    if not colon:
+        return one_of("policy (or folder, or module:callable)", source, REFERENCE)
+    if os.getcwd() not in sys.path:
+        sys.path.insert(0, os.getcwd())
+    try:
+        policy = getattr(importlib.import_module(module.removesuffix(".py")), attribute)
+        return policy() if isinstance(policy, type) else policy
+    except Exception as error:  # the user's module may raise anything
+        raise ValueError(f"Cannot load {source}: {type(error).__name__}: {error}") from error

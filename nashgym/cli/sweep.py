@@ -1,0 +1,68 @@
+"""`nashgym sweep`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from nashgym.cli import policies as options
+from nashgym.cli.common import (
+    JsonOption,
+    ScenarioArgument,
+    SetOption,
+    parse_value,
+    print_json,
+    progress_bar,
+    resolve_scenario,
+    split_setting,
+)
+
+
+def sweep(
+    scenario: ScenarioArgument,
+    out: Annotated[Path, typer.Option(help="The folder. Run the command again to resume.")],
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=A,B,...", help="A scenario key's values. May be repeated."),
+    ] = None,
+    seeds: Annotated[int, typer.Option(min=1, help="How many evaluation seeds, from 0.")] = 1,
+    policy: options.PolicyOption = None,
+    episodes: options.EpisodesOption = 200,
+    opponents: options.OpponentsOption = None,
+    max_cycles: options.StepsOption = 64,
+    baselines: options.BaselinesOption = "equilibrium,selected,wmmse",
+    workers: options.WorkersOption = None,
+    address: options.AddressOption = None,
+    settings: SetOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Evaluate at every combination of parameters and seed."""
+    import nashgym
+    from nashgym.evaluation.sweep import rows
+
+    parameters = {
+        key: [parse_value(value.strip()) for value in values.split(",")]
+        for key, values in map(split_setting, vary or ())
+    }
+    with progress_bar("Sweeping") as on_progress:
+        points = nashgym.sweep(
+            options.named_policies(policy),
+            resolve_scenario(scenario, settings),
+            parameters,
+            range(seeds),
+            out=out,
+            workers=workers,
+            address=address,
+            on_progress=on_progress,
+            episodes=episodes,
+            opponents=opponents and options.find_policy(opponents),
+            max_cycles=max_cycles,
+            baselines=options.baseline_names(baselines),
+        )
+    if as_json:
+        print_json({"format": "nashgym-sweep-rows", "version": 1, "rows": rows(points)})
+        return
+    for setting, seed, result in points:
+        title = ", ".join(f"{key}={value}" for key, value in {**setting, "seed": seed}.items())
+        print(f"{title}\n{result}\n")
+    typer.echo(f"Saved {out / 'results.csv'}", err=True)

@@ -1,0 +1,1 @@
+"""Rollouts, metrics, reports and plots."""
