@@ -1,0 +1,1 @@
+"""The covariance game between links with several antennas."""

@@ -1,0 +1,147 @@
+"""Best responses of many links: by water-filling where it applies, else by interior points.
+
+Arguments are stacks in the coordinates of `FeasibleSets`, in nats. `levels` (links, limits) holds
+the multipliers of the budget and the soft limits, which are read as a start and written back.
+"""
+
+import numpy as np
+
+from nashgym.checks import Array
+from nashgym.games.mimo import interior, stacks
+from nashgym.games.mimo.limits import FeasibleSets, ratio
+from nashgym.games.mimo.stacks import adjoint, multiply, outer
+from nashgym.games.mimo.waterfill import waterfill
+
+GOOD, ACCEPTABLE = 1e-11, 1e-9  # relative errors: above them, try again and give up
+
+
+def _interior_point(*problem: Array) -> tuple[Array, Array]:
+    root, levels, error = interior.maximise(*problem, False)  # type: ignore[call-arg]
+    if error > GOOD:
+        again = interior.maximise(*problem, True)  # type: ignore[call-arg]
+        root, levels, error = again if again[2] < error else (root, levels, error)
+    if error > ACCEPTABLE:
+        raise ArithmeticError(
+            f"A MIMO best response stopped at a relative error of {error:.1e}, above "
+            f"{ACCEPTABLE:g}. Check that channels, noise, limits, tau and prices share one unit."
+        )
+    return root, levels
+
+
+def _solve_link(
+    channel: Array, pull: Array, bend: Array, weights: Array, peaks: Array, levels: Array
+) -> Array:
+    """A root of one link's response, leaving out carriers as long as they are not worth power."""
+    slope = outer(channel, channel) + pull
+
+    def worth_power(prices: Array) -> Array:
+        cost = (prices @ weights.reshape(len(prices), -1)).reshape(slope.shape)
+        return stacks.largest_eigenvalue(slope - cost) > 0
+
+    root, chosen = np.zeros(pull.shape, complex), worth_power(0.8 * levels)
+    while True:
+        levels[:] = 0.0
+        if chosen.any():
+            parts = (part.compress(chosen, -1) for part in (channel, pull, bend, weights, peaks))
+            root[..., chosen], levels[:] = _interior_point(*parts)
+        if chosen.all() or not (missed := worth_power(levels) & ~chosen).any():
+            return root
+        chosen |= missed
+
+
+def _without_waste(root: Array, channel: Array) -> Array:
+    """Drop the power that the receiver cannot hear, which a slack budget would leave arbitrary."""
+    heard = multiply(adjoint(root), channel)
+    gains, modes = stacks.eigh(outer(heard, heard))
+    return multiply(root, modes) * (gains > 1e-15 * gains.max(axis=0))
+
+
+def _parts(sets: FeasibleSets, link: int) -> tuple[int, Array, Array]:
+    """How many axes a link can use, and its weights and peaks on those."""
+    lengths = sets.lengths[:, link * sets.carriers : (link + 1) * sets.carriers]
+    size = max(np.count_nonzero(lengths.any(axis=1)), 1)
+    weights, peaks = sets.link_weights[link, :, :size, :size], sets.link_peaks[link, :, :size]
+    return int(size), weights.copy(), peaks.copy()
+
+
+def respond(
+    sets: FeasibleSets, channel: Array, pull: Array | None, tau: Array | None, levels: Array
+) -> Array:
+    """Maximise `log det(I + channel^H X channel) + <pull, X> - tau / 2 * |covariance|^2`."""
+    channels = sets.split(channel)
+    x = np.zeros((sets.links, sets.antennas, sets.antennas, sets.carriers), complex)
+    pulls = x.copy() if pull is None else sets.split(pull)
+    solved = np.zeros(sets.links, bool)
+    if not sets.peaks and (tau is None or not tau.any()):
+        solved = waterfill(channels, -pulls, sets.link_weights, levels, False, x)
+        if solved.all():
+            return sets.merge(x)
+        levels[~solved] = 0.0
+    for link in np.flatnonzero(~solved):
+        size, weights, peaks = _parts(sets, link)
+        own, own_pull = channels[link, :size], pulls[link, :size, :size].copy()
+        bend = np.zeros(own_pull.shape, complex)
+        if tau is not None:
+            lengths = sets.lengths[:size, link * sets.carriers : (link + 1) * sets.carriers]
+            bend[range(size), range(size)] = np.sqrt(tau[link]) * lengths**2
+        root = _solve_link(own, own_pull, bend, weights, peaks, levels[link])
+        if not (own_pull.any() or bend.any()):
+            root = _without_waste(root, own)
+        x[link, :size, :size] = outer(root, root)
+    return sets.shrink(sets.merge(x))
+
+
+def project(sets: FeasibleSets, profile: Array) -> Array:
+    """The feasible profile nearest to a Hermitian one: a response with no rate to gain."""
+    reach = sets.lengths.reshape(sets.antennas, sets.links, -1).max(axis=(0, 2)) ** 2
+    size = np.maximum(abs(profile.view(float)).reshape(sets.links, -1).max(axis=1), 1e-300)
+    # Beyond 1e30 times the set's size only the direction counts, so nothing need overflow.
+    near = np.minimum(size, 1e30 * reach)
+    target = stacks.stack(profile) / np.repeat(size, sets.carriers)
+    values, vectors = stacks.eigh(stacks.sandwich(adjoint(sets.axes), target))
+    positive = stacks.compose(np.maximum(values, 0.0) * np.repeat(near, sets.carriers), vectors)
+    x = ratio(ratio(positive, sets.lengths), sets.lengths[:, None])
+    # Where the nearest allowed covariances meet the limits, they are the answer.
+    inside = np.maximum(sets.loads(x), sets.peak_loads(x).reshape(sets.links, -1).max(axis=1))
+    outside = inside > 1 + 1e-12
+    if outside.any():
+        weight = np.repeat(ratio(outside, reach), sets.carriers)
+        pull = stacks.sandwich(sets.back, target) * weight
+        silent = np.zeros((sets.antennas, 1, x.shape[2]), complex)
+        levels = np.zeros(sets.link_weights.shape[:2])
+        x = np.where(
+            weight > 0, respond(sets, silent, pull, ratio(outside, reach * near), levels), x
+        )
+    return sets.covariances(x)
+
+
+def weighted_mmse(
+    sets: FeasibleSets, last_beams: Array, reward: Array, price: Array, levels: Array
+) -> Array:
+    """The feasible `X = V V^H` that maximises `2 Re <reward, V> - <price, X>`."""
+    n, prices = sets.antennas, sets.split(price)
+    # A faint pull towards the last beams settles those that the price does not see.
+    damping = 1e-12 * abs(prices).max(axis=(1, 2, 3), keepdims=True)
+    rewards = sets.split(reward) + damping * sets.split(last_beams)
+    prices += damping * np.eye(n)[..., None]
+    x, solved = np.zeros(prices.shape, complex), np.zeros(sets.links, bool)
+    if not sets.peaks:
+        solved = waterfill(rewards, prices, sets.link_weights, levels, True, x)
+    for link in np.flatnonzero(~solved):
+        # The problem is linear in [[B, V^H], [V, X]] >= 0, with B <= I as one more peak limit.
+        size, weights, peaks = _parts(sets, link)
+        pull = np.zeros((n + size, n + size, sets.carriers), complex)
+        pull[n:, :n], pull[n:, n:] = rewards[link, :size], -prices[link, :size, :size]
+        pull[:n, n:] = adjoint(rewards[link, :size])
+        lifted_weights = np.zeros((len(weights), *pull.shape), complex)
+        lifted_weights[:, n:, n:] = weights
+        width = peaks.shape[2]
+        lifted_peaks = np.zeros((len(peaks) + 1, n + size, max(width, n), sets.carriers), complex)
+        lifted_peaks[:-1, n:, :width], lifted_peaks[-1, range(n), range(n)] = peaks, 1.0
+        nothing, levels[link] = np.zeros(pull.shape, complex), 0.0
+        root = _solve_link(
+            nothing[:, :1].copy(), pull, nothing, lifted_weights, lifted_peaks, levels[link]
+        )
+        beams = multiply(root[n:], adjoint(root[:n]))
+        x[link, :size, :size] = outer(beams, beams)
+    return sets.shrink(sets.merge(x))
