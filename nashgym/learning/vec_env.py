@@ -1,0 +1,95 @@
+"""The Stable-Baselines3 environment in which every link runs one shared policy."""
+
+from typing import Any
+
+import numpy as np
+
+from nashgym.checks import Array, whole_number
+from nashgym.envs.adapter import Adapter
+from nashgym.envs.core import DEFAULT_SCENARIO, Core, generators
+from nashgym.learning.extra import train_extra
+from nashgym.scenarios.registry import ScenarioLike
+
+with train_extra():
+    from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices
+
+Infos = list[dict[str, Any]]
+
+
+class SharedPolicyVecEnv(Adapter, VecEnv):
+    """`num_games` games with one slot a link: link i of game n is slot `n * links + i`.
+
+    Action, observation and reward: those of one agent of `parallel_env`, whose options it takes.
+    `info["rate"]` is the link's rate.
+    End: all games are truncated after `max_cycles` steps, and drawn anew within that step.
+    Seeds: after `seed(s)`, the next reset gives game n the seed `s + n`.
+    """
+
+    def __init__(
+        self,
+        scenario: ScenarioLike = DEFAULT_SCENARIO,
+        num_games: int = 64,
+        render_mode: str | None = None,
+        **options: Any,
+    ) -> None:
+        self._attach(core := Core(scenario, num_games, **options), render_mode)
+        self._seed: int | None = None
+        super().__init__(core.num_games * core.num_links, core.observation_space, core.action_space)
+
+    def seed(self, seed: int | None = None) -> list[int]:
+        if seed is None:
+            seed = int(np.random.default_rng().integers(2**32))
+        self._seed = first = whole_number("seed", seed, 0)
+        return [first + slot // self.core.num_links for slot in range(self.num_envs)]
+
+    def reset(self) -> Array:
+        seed, self._seed = self._seed, None
+        return self._start(None if seed is None else generators(seed, self.core.num_games))
+
+    def _start(self, rngs: list[np.random.Generator] | None) -> Array:
+        return self.core.reset(rngs).reshape(self.num_envs, -1)
+
+    def step_async(self, actions: Array) -> None:
+        self.core.require_reset()
+        shape = (self.num_envs, *self.core.action_space.shape)
+        self._actions = self.core.action_map.check(actions, shape)
+
+    def step_wait(self) -> tuple[Array, Array, Array, Infos]:
+        core = self.core
+        observations, rewards = core.step(self._actions)
+        observations, ended = observations.reshape(self.num_envs, -1), core.truncated
+        infos: Infos = [{"rate": rate} for rate in core.rates.ravel().tolist()]
+        if self.render_mode == "human":
+            self.render()
+        if ended:
+            for info, last in zip(infos, observations, strict=True):
+                info["terminal_observation"], info["TimeLimit.truncated"] = last, True
+            observations = self._start(None)
+        return observations, rewards.astype(np.float32).ravel(), np.full(len(infos), ended), infos
+
+    def render(self, mode: str | None = None) -> Array | None:
+        """Draws the first game."""
+        return self._picture()
+
+    def get_images(self) -> list[Array | None]:
+        games = [self._picture(index) for index in range(self.core.num_games)]
+        return [picture for picture in games for _ in range(self.core.num_links)]
+
+    # The slots are views of one object, so they share its attributes and methods.
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        if set(self._get_indices(indices)) != set(range(self.num_envs)):
+            raise ValueError(f"All slots share {attr_name}: set it with indices=None.")
+        setattr(self, attr_name, value)
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        result = getattr(self, method_name)(*args, **kwargs)
+        return [result for _ in self._get_indices(indices)]
+
+    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
