@@ -1,0 +1,108 @@
+"""`nashgym train`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from nashgym.cli.common import (
+    JsonOption,
+    ScenarioArgument,
+    SetOption,
+    parse_value,
+    print_json,
+    progress_bar,
+    resolve_scenario,
+    split_setting,
+)
+
+
+def _text(description: str) -> Any:
+    return typer.Option(help=description, metavar="NAME")
+
+
+def train(
+    scenario: ScenarioArgument,
+    out: Annotated[
+        Path | None,
+        typer.Option(help="The run's folder. By default, runs/SCENARIO-REWARD-SEED."),
+    ] = None,
+    reward: Annotated[
+        str | None,
+        _text("rate, regret, sum-rate or externality. By default rate; externality on 1 carrier."),
+    ] = None,
+    seed: Annotated[int | None, typer.Option(min=0, help="The training seed; 0 if none.")] = None,
+    steps: Annotated[
+        int | None, typer.Option(min=1, help="Summed over links. The default suits the scenario.")
+    ] = None,
+    algorithm: Annotated[str | None, _text("ppo (the default) or sac.")] = None,
+    learners: Annotated[str | None, _text("shared (the default) or independent.")] = None,
+    opponents: Annotated[
+        str | None, _text("Train link 0 alone; this reference policy runs the others.")
+    ] = None,
+    network: Annotated[str | None, _text("carrier (the default, of any size) or mlp.")] = None,
+    observation: Annotated[str | None, _text("local, neighbours or global.")] = None,
+    tune: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=VALUE",
+            help="Another setting, such as learning_rate=1e-3 or width=64. May be repeated.",
+        ),
+    ] = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Go on with the folder's run.")] = False,
+    settings: SetOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Train a policy with Stable-Baselines3, and save it with its learning curve."""
+    from nashgym.checks import one_of
+    from nashgym.learning.recipe import SETTINGS, tuned_recipe
+
+    source = resolve_scenario(scenario, settings)
+    named = {"reward": reward, "seed": seed, "steps": steps, "algorithm": algorithm}
+    named |= {"learners": learners, "opponents": opponents}
+    named |= {"network": network, "observation": observation}
+    given = {
+        one_of("setting", k, SETTINGS): parse_value(v) for k, v in map(split_setting, tune or ())
+    }
+    given |= {name: value for name, value in named.items() if value is not None}
+    if out is None:
+        recipe = tuned_recipe(source, given)
+        out = Path("runs", f"{Path(scenario).stem}-{recipe.reward}-{recipe.seed}")
+
+    from nashgym.learning.training import train as run_training
+
+    try:
+        with progress_bar("Training") as update:
+            run = run_training(
+                source,
+                out,
+                resume=resume,
+                on_progress=lambda done, total, point: update(done, total, _scores(point)),
+                **given,
+            )
+    except KeyboardInterrupt:
+        typer.echo(f"Stopped. Add --resume to go on from the last checkpoint in {out}.", err=True)
+        raise typer.Exit(130) from None
+    last = run.curve[-1]
+    if as_json:
+        document = {"scenario": source.name, "folder": str(out), **last, "settings": run.settings}
+        print_json({**document, "curve": run.curve})
+        return
+    print(f"{source.name}, {run.settings['reward']} reward, {last['steps']:,} steps")
+    print(f"On held-out channels: {_scores(last)}")
+    print(f"Saved the policy and curve.png in {out}. To score it in full:")
+    print(f"  {_evaluate_command(scenario, settings, out, run.settings['opponents'])}")
+
+
+def _scores(point: dict[str, float]) -> str:
+    return f"NashConv {point['relative_nash_conv']:.3%}, sum rate {point['sum_rate']:.4g} bit"
+
+
+def _evaluate_command(
+    scenario: str, settings: list[str] | None, out: Path, opponents: str | None
+) -> str:
+    import shlex
+
+    words = ["nashgym", "evaluate", scenario, "--policy", str(out)]
+    words += [word for setting in settings or () for word in ("--set", setting)]
+    return shlex.join([*words, *(("--opponents", opponents) if opponents else ())])

@@ -1,0 +1,70 @@
+"""The evaluation, as a callback for users' own Stable-Baselines3 loops."""
+
+from typing import Any
+
+from nashgym.checks import Array, whole_number
+from nashgym.envs.core import DEFAULT_SCENARIO
+from nashgym.learning.curve import Point, curve_point
+from nashgym.learning.extra import train_extra
+from nashgym.scenarios.registry import ScenarioLike, get_scenario
+
+with train_extra():
+    from stable_baselines3.common.base_class import BaseAlgorithm
+    from stable_baselines3.common.callbacks import BaseCallback
+
+
+class EvaluationCallback(BaseCallback):
+    """Scores the model on held-out channels at the start, `every` so many steps, and at the end.
+
+    Scores go to the model's logger under "eval/", and to `curve`: a list of dicts with `steps`,
+    `relative_nash_conv` and `sum_rate`. `options` are those of `evaluate`; here `seed` defaults
+    to 1 and `baselines` to none.
+    """
+
+    def __init__(
+        self,
+        scenario: ScenarioLike = DEFAULT_SCENARIO,
+        every: int = 50_000,
+        episodes: int = 64,
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        self.scenario, self.every = get_scenario(scenario), whole_number("every", every)
+        self.options = {"episodes": whole_number("episodes", episodes), **options}
+        self.curve: list[Point] = []
+
+    def _score(self) -> None:
+        steps = self.model.num_timesteps
+        self.curve.append(curve_point(_AsTrained(self.model), steps, self.scenario, **self.options))
+        for name, value in self.curve[-1].items():
+            if name != "steps":
+                self.logger.record(f"eval/{name}", value)
+        self.logger.dump(steps)
+
+    def _on_training_start(self) -> None:
+        if not self.curve or self.curve[-1]["steps"] != self.model.num_timesteps:
+            self._score()
+
+    def _on_step(self) -> bool:
+        if self.num_timesteps // self.every > self.curve[-1]["steps"] // self.every:
+            self._score()
+        return True
+
+    def _on_training_end(self) -> None:
+        if self.curve[-1]["steps"] == self.model.num_timesteps:
+            self.curve.pop()  # it came before the last update
+        self._score()
+
+
+class _AsTrained:
+    """The model behind its `VecNormalize`, if it has one."""
+
+    def __init__(self, model: BaseAlgorithm) -> None:
+        self.model, self.observation_space = model, model.observation_space
+        self.batched = type(model.policy).__module__.startswith("stable_baselines3.")
+
+    def predict(self, observations: Array, **options: Any) -> Any:
+        wrapper = self.model.get_vec_normalize_env()
+        return self.model.predict(
+            observations if wrapper is None else wrapper.normalize_obs(observations), **options
+        )

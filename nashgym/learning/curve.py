@@ -1,0 +1,52 @@
+"""The learning curve: its points, its file and its picture."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from nashgym.evaluation.evaluate import evaluate
+from nashgym.scenarios.registry import ScenarioLike
+from nashgym.storage import write_atomically
+
+CURVE_SEED = 1  # final scores default to seed 0, which is thus never used to choose a policy
+COLUMNS = ("steps", "relative_nash_conv", "sum_rate")
+TABLE, PICTURE = "curve.csv", "curve.png"
+
+Point = dict[str, float]
+
+
+def curve_point(policy: Any, steps: int, scenario: ScenarioLike, **options: Any) -> Point:
+    """Score on held-out channels. `options` are those of `evaluate`."""
+    options = {"seed": CURVE_SEED, "baselines": (), "workers": 1} | options
+    scores = evaluate({"policy": policy}, scenario, **options)["policy"]
+    names = [*COLUMNS[1:], "vs_equilibrium", "vs_selected", "vs_wmmse", "gap_closed"]
+    names += ["own_rate", "own_regret"] if options.get("opponents") else []
+    return {"steps": steps, **{name: scores[name].mean for name in names if name in scores}}
+
+
+def save_table(folder: Path, curve: Sequence[Point]) -> None:
+    rows = [list(curve[0]), *(point.values() for point in curve)]
+    write_atomically(folder / TABLE, "".join(",".join(map(str, row)) + "\n" for row in rows))
+
+
+def save_picture(folder: Path, curve: Sequence[Point], title: str) -> None:
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import EngFormatter
+
+    from nashgym.evaluation.metrics import METRICS
+    from nashgym.evaluation.plots import FLOOR, PERCENT, save_figure, tidy
+
+    names = [name for name in (*COLUMNS[1:], "own_regret") if name in curve[0]]
+    figure = Figure(figsize=(4.6 * len(names), 3.8), layout="constrained")
+    for axes, name in zip(figure.subplots(1, len(names)), names, strict=True):
+        values = [max(point[name], FLOOR) for point in curve]
+        axes.plot([point["steps"] for point in curve], values, marker="o", markersize=3)
+        axes.set(xlabel="agent steps", ylabel=METRICS[name].label)
+        axes.xaxis.set_major_formatter(EngFormatter())
+        if name != "sum_rate" and max(values) > 20 * min(values):
+            axes.set_yscale("log")
+        if METRICS[name].percent:
+            axes.yaxis.set_major_formatter(PERCENT)
+        tidy(axes)
+    figure.suptitle(title, parse_math=False)
+    save_figure(figure, folder / PICTURE)

@@ -1,0 +1,136 @@
+"""The carrier network as policies of Stable-Baselines3."""
+
+from typing import Any
+
+from nashgym.checks import Array
+from nashgym.learning.extra import train_extra
+from nashgym.learning.network import carrier_network, carrier_shapes
+from nashgym.learning.policy import Design
+
+with train_extra():
+    import torch
+    from stable_baselines3.common.policies import ActorCriticPolicy, ContinuousCritic
+    from stable_baselines3.sac.policies import Actor, SACPolicy
+    from torch import Tensor, nn
+
+LEAST_SCALE = 0.25  # a feature that barely varies at first may vary later
+
+
+class CarrierModule(nn.Module):
+    """One network for each learner, from observations to (rows, carriers * outputs).
+
+    Args:
+        sample: Observations (rows, carriers, inputs), from which the inputs are standardised.
+        value: Give one number a row instead.
+        with_actions: Each row ends with an action, which joins its carrier's features.
+    """
+
+    def __init__(
+        self, design: Design, sample: Array, value: bool = False, with_actions: bool = False
+    ) -> None:
+        super().__init__()
+        self.design, self.carriers = design, sample.shape[1]
+        self.value, self.with_actions = value, with_actions
+        inputs = design.inputs + with_actions * design.outputs
+        shapes = carrier_shapes(inputs, 1 if value else design.outputs, design.width, design.depth)
+        self.names = list(shapes)
+        self.learners = nn.ModuleList(
+            nn.ParameterList(_initial(name, shape, sample) for name, shape in shapes.items())
+            for _ in range(design.learners)
+        )
+        self.weights = [dict(zip(shapes, own.parameters(), strict=True)) for own in self.learners]
+
+    def forward(self, rows: Tensor) -> Tensor:
+        design, size = self.design, self.carriers * self.design.inputs
+        x = rows[:, :size].reshape(len(rows), self.carriers, -1)
+        if self.with_actions:
+            actions = rows[:, -self.carriers * design.outputs :]
+            x = torch.cat([x, actions.reshape(len(rows), self.carriers, -1)], 2)
+        if design.learners == 1:
+            y = self._run(0, x)
+        else:
+            y = x.new_empty(len(x), self.carriers, 1 if self.value else design.outputs)
+            for learner in range(design.learners):
+                own = rows[:, size] == learner
+                y[own] = self._run(learner, x[own])
+        return y.mean(1) if self.value else y.flatten(1)
+
+    def _run(self, learner: int, x: Tensor) -> Tensor:
+        return carrier_network(self.weights[learner], x, nn.functional.linear, torch.relu_)
+
+    def arrays(self) -> dict[str, Array]:
+        stacked = {name: torch.stack([own[name] for own in self.weights]) for name in self.names}
+        return {name: tensor.detach().numpy() for name, tensor in stacked.items()}
+
+
+def _initial(name: str, shape: tuple[int, ...], sample: Array) -> nn.Parameter:
+    values, seen = torch.zeros(shape), torch.tensor(sample).flatten(0, 1)
+    if name == "centre":
+        values[: seen.shape[1]] = seen.mean(0)
+    elif name == "scale":
+        values += 1
+        values[: seen.shape[1]] = seen.std(0, correction=0).clamp(min=LEAST_SCALE)
+    elif name.endswith("weight"):
+        nn.init.orthogonal_(values, 0.01 if name == "last.weight" else 1.0)
+    return nn.Parameter(values, requires_grad=name not in ("centre", "scale"))
+
+
+class _Heads(nn.Module):
+    """Stands in for SB3's `MlpExtractor`. Without a critic, every value is 0."""
+
+    def __init__(self, actor: CarrierModule, critic: CarrierModule | None) -> None:
+        super().__init__()
+        self.actor, self.critic = actor, critic
+
+    def forward_actor(self, rows: Tensor) -> Tensor:
+        return self.actor(rows)
+
+    def forward_critic(self, rows: Tensor) -> Tensor:
+        return rows.new_zeros(len(rows), 1) if self.critic is None else self.critic(rows)
+
+    def forward(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        return self.forward_actor(rows), self.forward_critic(rows)
+
+
+class CarrierPpoPolicy(ActorCriticPolicy):
+    """Its exploration, `log_std`, is set from outside."""
+
+    def __init__(self, *spaces: Any, design: Design, sample: Array, critic: bool, **rest: Any):
+        self._parts = design, sample, critic
+        super().__init__(*spaces, **rest)
+
+    def _build(self, lr_schedule: Any) -> None:
+        design, sample, critic = self._parts
+        values = CarrierModule(design, sample, value=True) if critic else None
+        self.mlp_extractor: Any = _Heads(CarrierModule(design, sample), values)
+        self.action_net: Any = nn.Identity()
+        self.value_net: Any = nn.Identity()
+        self.log_std = nn.Parameter(torch.zeros(()), requires_grad=False)
+        self.optimizer = torch.optim.Adam(self.parameters(), lr_schedule(1), fused=True)
+
+
+class _LearnedNoise(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.log_std = nn.Parameter(torch.tensor(-1.0))
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return self.log_std
+
+
+class CarrierSacPolicy(SACPolicy):
+    def __init__(self, *spaces: Any, design: Design, sample: Array, **rest: Any) -> None:
+        self._parts = design, sample
+        super().__init__(*spaces, net_arch=[], optimizer_kwargs={"fused": True}, **rest)
+
+    def make_actor(self, features_extractor: Any = None) -> Actor:
+        actor: Any = super().make_actor(features_extractor)
+        actor.mu, actor.log_std = CarrierModule(*self._parts), _LearnedNoise()
+        return actor
+
+    def make_critic(self, features_extractor: Any = None) -> ContinuousCritic:
+        critic = super().make_critic(features_extractor)
+        for n in range(critic.n_critics):
+            critic.q_networks[n] = CarrierModule(*self._parts, value=True, with_actions=True)
+            critic.add_module(f"qf{n}", critic.q_networks[n])
+        return critic

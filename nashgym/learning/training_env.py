@@ -1,0 +1,86 @@
+"""The environment as `train` shows it to Stable-Baselines3."""
+
+from collections.abc import Callable
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from nashgym.checks import Array
+from nashgym.envs.core import Core
+from nashgym.learning.recipe import SELFISH_REWARDS, Recipe
+from nashgym.learning.vec_env import Infos, SharedPolicyVecEnv, VecEnv
+from nashgym.policies.single_link import Opponents
+from nashgym.scenarios.base import Scenario
+
+
+def counterfactual_advantages(core: Core, usual: Array, links: Array) -> Array:
+    """(games, links): each link's last reward, less what its part of `usual` would have earned.
+
+    Regret and own rate differ by a term that a link's action does not change. So do the
+    externality reward and the sum rate.
+    """
+    games, x = core.met, core.profile
+    if core.reward in SELFISH_REWARDS:
+        return (core.rates - games.payoffs(usual, core.interference))[:, links]
+    advantages = np.empty((core.num_games, len(links)))
+    for column, link in enumerate(links):
+        swapped = x.copy()
+        swapped[:, link] = usual[:, link]
+        advantages[:, column] = (core.rates - games.payoffs(swapped, games.measure(swapped))).sum(1)
+    return advantages
+
+
+class TrainingEnv(SharedPolicyVecEnv):
+    """One slot for each link that learns, with rewards in bits a carrier.
+
+    An independent learner's observation ends with its link's number. The discount is 0, so an
+    episode's end carries no last observation.
+
+    Attributes:
+        usual_actions: The policy without exploration, if rewards are to be measured from it.
+    """
+
+    def __init__(self, scenario: Scenario, recipe: Recipe) -> None:
+        options = {name: getattr(recipe, name) for name in ("reward", "observation", "max_cycles")}
+        super().__init__(scenario, recipe.games, **options)
+        core, space = self.core, self.core.observation_space
+        self.opponents = Opponents(recipe.opponents, 0, core) if recipe.opponents else None
+        self.links = np.arange(1 if self.opponents else core.num_links)
+        self.numbered = recipe.learners == "independent" and core.num_links > 1
+        if self.numbered:
+            low, high = np.append(space.low, 0), np.append(space.high, core.num_links)
+            space = Box(low.astype(np.float32), high.astype(np.float32))
+        VecEnv.__init__(self, core.num_games * len(self.links), space, core.action_space)
+        self.usual_actions: Callable[[Array], Array] | None = None
+
+    def _start(self, rngs: list[np.random.Generator] | None) -> Array:
+        observations = self.core.reset(rngs)
+        if self.opponents:
+            self.opponents.start()
+        return self._show(observations)
+
+    def _show(self, observations: Array) -> Array:
+        self._observations = observations
+        self._shown = observations[:, : len(self.links)].reshape(self.num_envs, -1)
+        if self.numbered:
+            numbers = np.tile(self.links.astype(np.float32), self.core.num_games)
+            self._shown = np.column_stack([self._shown, numbers])
+        return self._shown
+
+    def step_wait(self) -> tuple[Array, Array, Array, Infos]:
+        core, actions = self.core, self._actions
+        if self.opponents:
+            actions = self.opponents.complete(actions, self._observations)
+        observations, rewards = core.step(actions)
+        if self.usual_actions is None:
+            rewards = rewards[:, self.links]
+        else:
+            usual = np.zeros(core.action_shape)
+            usual[:, self.links] = self.usual_actions(self._shown).reshape(
+                core.num_games, len(self.links), -1
+            )
+            rewards = counterfactual_advantages(core, core.met.decode(usual), self.links)
+        ended = np.full(self.num_envs, core.truncated)
+        shown = self._start(None) if core.truncated else self._show(observations)
+        scaled = (rewards / core.num_carriers).astype(np.float32).ravel()
+        return shown, scaled, ended, [{} for _ in range(self.num_envs)]
