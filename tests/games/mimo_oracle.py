@@ -62,7 +62,7 @@ def awkward_arguments(rng):
         channels[0, 0], game["noise"][0] = np.eye(rx, tx), np.eye(rx)
     if sometimes():
         game["soft"] += [
-            (np.tile(np.eye(tx)[:, [a]], (2, carriers, 1, 1)), game["budget"] / tx)
+            (np.tile(np.eye(tx, dtype=complex)[:, [a]], (2, carriers, 1, 1)), game["budget"] / tx)
             for a in range(tx)
         ]
     for kind in ("soft", "peak"):

@@ -18,7 +18,7 @@ import math
 import numpy as np
 
 from nashgym.checks import Array
-from nashgym.games.compiled import kernel
+from nashgym.games.compiled import inlined, kernel
 from nashgym.games.mimo import newton
 from nashgym.games.mimo.stacks import (
     add,
@@ -58,7 +58,7 @@ def _direction(system: tuple, point: tuple, force: Array, aims: list, level_aims
             moves.append(identity(size, count, 0.0))
             add(moves[c], 1.0 if c == RATE else -1.0, sandwich(adjoint(frames[c]), move))
         add(aims[c], -1.0, duals[c])
-        newton.subtract_product(aims[c], moves[c], duals[c])
+        newton.subtract_product(aims[c], 1.0, moves[c], duals[c])
         length = newton.reach(identity(size, count, 1.0), moves[c], length)
         length = newton.reach(duals[c], aims[c], length)
     return (moves, aims, freed, rise), length, decrement
@@ -88,7 +88,7 @@ def _gap(point: tuple, step: tuple, length: float) -> float:
     return gap
 
 
-@kernel
+@inlined
 def _advance(root: Array, point: tuple, step: tuple, length: float) -> Array:
     """Take the step, make every cone the identity again, and return the new root."""
     frames, duals, slacks, levels = point
@@ -110,7 +110,7 @@ def _advance(root: Array, point: tuple, step: tuple, length: float) -> Array:
     return multiply(root, own)
 
 
-@kernel
+@inlined
 def _start(channel: Array, pull: Array, bend: Array, weights: Array, peaks: Array) -> tuple:
     """A multiple of the identity inside every limit, with duals of the gradient's size."""
     limits, size, _, count = weights.shape
@@ -133,7 +133,7 @@ def _start(channel: Array, pull: Array, bend: Array, weights: Array, peaks: Arra
     return root, (frames, _aims(frames, barrier), slacks, levels)
 
 
-@kernel
+@inlined
 def _linearise(root: Array, point: tuple, pull: Array, bend: Array, weights: Array) -> tuple:
     """The Newton system, the force from all but the cones, and the size of the objective."""
     frames, duals, slacks, levels = point
@@ -170,7 +170,7 @@ def maximise(
     _, duals, _, levels = point
     limits, size, _, count = weights.shape
     degree = limits + count * (size + len(peaks) * peaks.shape[2])
-    best, best_levels, least, stalled = root, levels.copy(), math.inf, 0
+    best, best_levels, least, stalled, taken = root, levels.copy(), math.inf, 0, 1.0
     for _ in range(300 if cautious else 80):
         system, force, scale = _linearise(root, point, pull, bend, weights)
         level_aims = np.zeros(limits)
@@ -185,12 +185,14 @@ def maximise(
         centring = min(max(_gap(point, step, length) / gap, 0.0), 1.0) ** 2
         barrier = max((max(centring, 0.3) if cautious else centring) * gap, 0.1 * TARGET * scale)
         aims, (moves, dual_moves, freed, rise) = _aims(duals, barrier / degree), step
-        correct = not cautious and length > 0.1
-        for c in range(len(duals) if correct else 0):
-            newton.subtract_product(aims[c], moves[c], dual_moves[c])
+        # The second-order term misleads when the predictor is blocked early, or the last step was.
+        trust = 0.0 if cautious or taken < 0.2 else length
+        for c in range(len(duals)):
+            newton.subtract_product(aims[c], trust, moves[c], dual_moves[c])
         for m in range(limits):
-            level_aims[m] = barrier / degree - (freed[m] * rise[m] if correct else 0.0)
+            level_aims[m] = barrier / degree - trust * freed[m] * rise[m]
         margin = 0.8 if cautious else 0.9 + 0.09 * length
         step, length, _ = _direction(system, point, force, aims, level_aims)
-        root = _advance(root, point, step, min(margin * length, 1.0))
+        taken = min(margin * length, 1.0)
+        root = _advance(root, point, step, taken)
     return best, best_levels, least

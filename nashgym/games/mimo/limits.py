@@ -194,7 +194,7 @@ class FeasibleSets:
         return loads.max(axis=1, initial=1.0)
 
     def peak_loads(self, x: Array) -> Array:
-        """The fraction of its tightest peak limit that each matrix of X uses, or 1 if that is more."""
+        """The fraction of its tightest peak limit that each carrier uses, or 1 if that is more."""
         loads = np.ones(x.shape[2])
         for peak in self.peaks:
             seen = stacks.sandwich(stacks.adjoint(peak), x)

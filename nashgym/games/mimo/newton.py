@@ -7,8 +7,10 @@ which keeps inner products.
 import numpy as np
 
 from nashgym.checks import Array
-from nashgym.games.compiled import kernel
+from nashgym.games.compiled import inlined, kernel
 from nashgym.games.mimo.stacks import cholesky, solve_lower, solve_upper
+
+DAMPING = 1e-14  # keeps round-off from steering along directions in which the optimum is not unique
 
 
 @kernel
@@ -35,14 +37,15 @@ def add_curvature(hessian: Array, p: Array, r: Array) -> None:
 
 
 @kernel
-def subtract_product(total: Array, a: Array, b: Array) -> None:
-    """Subtract the Hermitian part of `a b`, for Hermitian `a` and `b`."""
+def subtract_product(total: Array, scale: float, a: Array, b: Array) -> None:
+    """Subtract the Hermitian part of `scale * a b`, for Hermitian `a` and `b`."""
     size, _, count = a.shape
     for i in range(size):
         for j in range(i + 1):
             for m in range(size):
                 for k in range(count):
-                    total[i, j, k] -= 0.5 * (a[i, m, k] * b[m, j, k] + b[i, m, k] * a[m, j, k])
+                    both = a[i, m, k] * b[m, j, k] + b[i, m, k] * a[m, j, k]
+                    total[i, j, k] -= 0.5 * scale * both
             for k in range(count):
                 total[j, i, k] = total[i, j, k].conjugate() if j < i else total[i, i, k].real
 
@@ -56,9 +59,12 @@ def _column_dot(a: Array, i: int, b: Array, j: int) -> float:
     return total
 
 
-@kernel
+@inlined
 def factorise(hessian: Array, rows: Array, slacks: Array, levels: Array) -> tuple:
     """Eliminate the carriers one by one, which leaves a system with a row for each limit."""
+    for row in range(hessian.shape[0]):
+        for k in range(hessian.shape[2]):
+            hessian[row, row, k] *= 1 + DAMPING
     factor, limits = cholesky(hessian), levels.size
     whitened, border = solve_lower(factor, rows), np.zeros((limits, limits, 1))
     for m in range(limits):
@@ -68,7 +74,7 @@ def factorise(hessian: Array, rows: Array, slacks: Array, levels: Array) -> tupl
     return factor, whitened, cholesky(border), rows
 
 
-@kernel
+@inlined
 def solve(system: tuple, force: Array, room: Array) -> tuple:
     """The moves of the matrices, the levels and the slacks, and the squared Newton decrement.
 

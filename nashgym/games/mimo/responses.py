@@ -4,6 +4,8 @@ Arguments are stacks in the coordinates of `FeasibleSets`, in nats. `levels` (li
 the multipliers of the budget and the soft limits, which are read as a start and written back.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from nashgym.checks import Array
@@ -13,37 +15,46 @@ from nashgym.games.mimo.stacks import adjoint, multiply, outer
 from nashgym.games.mimo.waterfill import waterfill
 
 GOOD, ACCEPTABLE = 1e-11, 1e-9  # relative errors: above them, try again and give up
+ACCEPTABLE_MMSE = 1e-5  # a round need only improve, and it is checked that it does
 
 
-def _interior_point(*problem: Array) -> tuple[Array, Array]:
-    root, levels, error = interior.maximise(*problem, False)  # type: ignore[call-arg]
+class Problem(NamedTuple):
+    """One link's arguments for `interior.maximise`."""
+
+    channel: Array
+    pull: Array
+    bend: Array
+    weights: Array
+    peaks: Array
+
+
+def _interior_point(problem: Problem, acceptable: float) -> tuple[Array, Array]:
+    root, levels, error = interior.maximise(*problem, False)
     if error > GOOD:
-        again = interior.maximise(*problem, True)  # type: ignore[call-arg]
+        again = interior.maximise(*problem, True)
         root, levels, error = again if again[2] < error else (root, levels, error)
-    if error > ACCEPTABLE:
+    if error > acceptable:
         raise ArithmeticError(
             f"A MIMO best response stopped at a relative error of {error:.1e}, above "
-            f"{ACCEPTABLE:g}. Check that channels, noise, limits, tau and prices share one unit."
+            f"{acceptable:g}. Check that channels, noise, limits, tau and prices share one unit."
         )
     return root, levels
 
 
-def _solve_link(
-    channel: Array, pull: Array, bend: Array, weights: Array, peaks: Array, levels: Array
-) -> Array:
+def _solve_link(problem: Problem, levels: Array, acceptable: float) -> Array:
     """A root of one link's response, leaving out carriers as long as they are not worth power."""
-    slope = outer(channel, channel) + pull
+    slope = outer(problem.channel, problem.channel) + problem.pull
 
     def worth_power(prices: Array) -> Array:
-        cost = (prices @ weights.reshape(len(prices), -1)).reshape(slope.shape)
+        cost = (prices @ problem.weights.reshape(len(prices), -1)).reshape(slope.shape)
         return stacks.largest_eigenvalue(slope - cost) > 0
 
-    root, chosen = np.zeros(pull.shape, complex), worth_power(0.8 * levels)
+    root, chosen = np.zeros(slope.shape, complex), worth_power(0.8 * levels)
     while True:
         levels[:] = 0.0
         if chosen.any():
-            parts = (part.compress(chosen, -1) for part in (channel, pull, bend, weights, peaks))
-            root[..., chosen], levels[:] = _interior_point(*parts)
+            part = Problem(*(array.compress(chosen, -1) for array in problem))
+            root[..., chosen], levels[:] = _interior_point(part, acceptable)
         if chosen.all() or not (missed := worth_power(levels) & ~chosen).any():
             return root
         chosen |= missed
@@ -84,7 +95,7 @@ def respond(
         if tau is not None:
             lengths = sets.lengths[:size, link * sets.carriers : (link + 1) * sets.carriers]
             bend[range(size), range(size)] = np.sqrt(tau[link]) * lengths**2
-        root = _solve_link(own, own_pull, bend, weights, peaks, levels[link])
+        root = _solve_link(Problem(own, own_pull, bend, weights, peaks), levels[link], ACCEPTABLE)
         if not (own_pull.any() or bend.any()):
             root = _without_waste(root, own)
         x[link, :size, :size] = outer(root, root)
@@ -119,12 +130,13 @@ def weighted_mmse(
     sets: FeasibleSets, last_beams: Array, reward: Array, price: Array, levels: Array
 ) -> Array:
     """The feasible `X = V V^H` that maximises `2 Re <reward, V> - <price, X>`."""
-    n, prices = sets.antennas, sets.split(price)
+    n, prices, lasts = sets.antennas, sets.split(price), sets.split(last_beams)
     # A faint pull towards the last beams settles those that the price does not see.
     damping = 1e-12 * abs(prices).max(axis=(1, 2, 3), keepdims=True)
-    rewards = sets.split(reward) + damping * sets.split(last_beams)
+    rewards = sets.split(reward) + damping * lasts
     prices += damping * np.eye(n)[..., None]
     x, solved = np.zeros(prices.shape, complex), np.zeros(sets.links, bool)
+    stays = np.zeros(sets.links, bool)
     if not sets.peaks:
         solved = waterfill(rewards, prices, sets.link_weights, levels, True, x)
     for link in np.flatnonzero(~solved):
@@ -139,9 +151,11 @@ def weighted_mmse(
         lifted_peaks = np.zeros((len(peaks) + 1, n + size, max(width, n), sets.carriers), complex)
         lifted_peaks[:-1, n:, :width], lifted_peaks[-1, range(n), range(n)] = peaks, 1.0
         nothing, levels[link] = np.zeros(pull.shape, complex), 0.0
-        root = _solve_link(
-            nothing[:, :1].copy(), pull, nothing, lifted_weights, lifted_peaks, levels[link]
-        )
-        beams = multiply(root[n:], adjoint(root[:n]))
+        lifted = Problem(nothing[:, :1].copy(), pull, nothing, lifted_weights, lifted_peaks)
+        root = _solve_link(lifted, levels[link], ACCEPTABLE_MMSE)
+        beams, last = multiply(root[n:], adjoint(root[:n])), lasts[link, :size]
+        slope = 2 * rewards[link, :size] + multiply(pull[n:, n:].copy(), beams + last)
+        stays[link] = stacks.dot(slope, beams - last) < 0  # round-off outweighs the gain
         x[link, :size, :size] = outer(beams, beams)
-    return sets.shrink(sets.merge(x))
+    following = sets.shrink(sets.merge(x))
+    return np.where(np.repeat(stays, sets.carriers), outer(last_beams, last_beams), following)

@@ -160,6 +160,32 @@ def solve_upper(factor: Array, b: Array) -> Array:
 
 
 @kernel
+def _rotate(left: Array, right: Array, cos: Array, sin: Array) -> None:
+    for k in range(cos.size):
+        first, second = left[k], right[k]
+        left[k] = cos[k] * first - sin[k].conjugate() * second
+        right[k] = cos[k] * second + sin[k] * first
+
+
+@kernel
+def _annul(entry: Array, first: Array, second: Array, cos: Array, sin: Array) -> int:
+    """Find the rotations that diagonalise `[[first, entry], [entry*, second]]`, and count them."""
+    turned = 0
+    for k in range(cos.size):
+        real, imaginary, low, high = entry[k].real, entry[k].imag, first[k], second[k]
+        square, half_gap = real * real + imaginary * imaginary, 0.5 * (high - low)
+        ratio = 1 / (half_gap + math.copysign(math.sqrt(half_gap * half_gap + square), half_gap))
+        matters = square > 1e-34 * (low * low + high * high)
+        ratio = ratio if matters else 0.0
+        shift = ratio * square
+        cos[k] = cosine = 1 / math.sqrt(1 + ratio * shift)
+        sin[k] = complex(real * ratio * cosine, imaginary * ratio * cosine)
+        first[k], second[k] = low - shift, high + shift
+        turned += matters
+    return turned
+
+
+@kernel
 def eigh(hermitian: Array) -> tuple[Array, Array]:
     """Eigenvalues (size, count), in no order, and a stack of eigenvectors, by Jacobi rotations."""
     size, _, count = hermitian.shape
@@ -172,29 +198,15 @@ def eigh(hermitian: Array) -> tuple[Array, Array]:
         turned = 0
         for p in range(size):
             for q in range(p + 1, size):
+                turned += _annul(a[p, q], values[p], values[q], cos, sin)
                 for k in range(count):
-                    entry, half_gap = a[p, q, k], 0.5 * (values[q, k] - values[p, k])
-                    square = entry.real**2 + entry.imag**2
-                    matters = square > 1e-34 * (values[p, k] ** 2 + values[q, k] ** 2)
-                    root = math.copysign(math.sqrt(half_gap**2 + square), half_gap)
-                    ratio = 1 / (half_gap + root) if matters else 0.0
-                    shift = ratio * square
-                    cos[k] = 1 / math.sqrt(1 + ratio * shift)
-                    sin[k] = entry * (ratio * cos[k])
-                    values[p, k] -= shift
-                    values[q, k] += shift
                     a[p, q, k] = a[q, p, k] = 0.0
-                    turned += matters
                 for i in range(size):
-                    for k in range(count):
-                        left, right = vectors[i, p, k], vectors[i, q, k]
-                        vectors[i, p, k] = cos[k] * left - sin[k].conjugate() * right
-                        vectors[i, q, k] = cos[k] * right + sin[k] * left
-                    for k in range(count if i != p and i != q else 0):
-                        left, right = a[i, p, k], a[i, q, k]
-                        a[i, p, k] = cos[k] * left - sin[k].conjugate() * right
-                        a[i, q, k] = cos[k] * right + sin[k] * left
-                        a[p, i, k], a[q, i, k] = a[i, p, k].conjugate(), a[i, q, k].conjugate()
+                    _rotate(vectors[i, p], vectors[i, q], cos, sin)
+                    if i != p and i != q:
+                        _rotate(a[i, p], a[i, q], cos, sin)
+                        for k in range(count):
+                            a[p, i, k], a[q, i, k] = a[i, p, k].conjugate(), a[i, q, k].conjugate()
         if turned == 0 or size <= 2:
             break
     return values, vectors

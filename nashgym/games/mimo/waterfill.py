@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from nashgym.checks import Array
-from nashgym.games.compiled import kernel
+from nashgym.games.compiled import inlined, kernel
 from nashgym.games.mimo.stacks import (
     add,
     adjoint,
@@ -29,7 +29,7 @@ GAP = 1e-13  # the duality gap at which to stop, over the sum of the levels
 MOST_TRIALS = 80
 
 
-@kernel
+@inlined
 def _pour(gains: Array, volume: float, powers: Array) -> float:
     """Water-fill `volume` over floors `1 / gains`. Returns the surface, which divides `powers`."""
     flat, out, best = gains.reshape(-1), powers.reshape(-1), 0.0
@@ -97,7 +97,7 @@ def _hessian(gains: Array, powers: Array, seen: Array, mmse: bool) -> Array:
     return hessian
 
 
-@kernel
+@inlined
 def _newton_step(hessian: Array, loads: Array, levels: Array) -> Array:
     """Descend the dual's quadratic model, holding at zero each level that reaches it."""
     limits = levels.size
@@ -153,7 +153,7 @@ def _is_definite(cost: Array, factor: Array) -> bool:
     return True
 
 
-@kernel
+@inlined
 def _cold_level(channel: Array, price: Array, limits: int) -> float:
     """One level for all limits. Their weights sum to the identity, so the cost is definite."""
     size, _, count = price.shape
@@ -171,7 +171,7 @@ def waterfill(
     """Write each link's response into `out`, and return which of them are certified.
 
     Every argument has the link first. The payoff is `log det(I + channel^H X channel)`, or with
-    `mmse` it is `2 tr sqrt(channel^H X channel)`, less `<price, X>`. The levels are read as a start.
+    `mmse` it is `2 tr sqrt(channel^H X channel)`, less `<price, X>`. Levels are read as a start.
     """
     links, limits, size, _, count = weights.shape
     solved = np.zeros(links, np.bool_)
