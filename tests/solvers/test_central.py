@@ -89,6 +89,13 @@ def test_every_draw_is_solved(family, draws):
     assert max(gaps) <= 1e-8
 
 
+@pytest.mark.parametrize("seed", [9, 68, 86, 135])
+def test_links_with_power_to_spare_and_many_best_responses(seed):
+    game = mimo(np.random.default_rng(seed))
+    assert game.channels.shape[-2:] == (1, 3)
+    assert solved_gap(game, seed) < 1e-11
+
+
 def test_the_answer_is_water_filling_by_an_independent_test():
     game = strong(np.random.default_rng(3))
     x = solve_centrally(game.batch, game.batch.uniform(), 1e-8, np.random.default_rng(0))[0][0]

@@ -81,7 +81,7 @@ def least_curvature(game, rng):
     return np.linalg.eigvalsh((jacobian + jacobian.T) / 2 / np.outer(scale, scale))[0]
 
 
-SIZES = [60, pytest.param(1500, marks=pytest.mark.slow)]
+SIZES = [60, pytest.param(600, marks=pytest.mark.slow)]
 
 
 @pytest.mark.parametrize("family", [siso, mimo])

@@ -55,7 +55,7 @@ def _correct(
         size = np.abs(across + slide * along).max()
         for slack, change, weight in zip(point.slacks, move.duals, homotopy.weights, strict=True):
             relative = product(slack, change) / weight
-            squares = np.abs(relative * relative.swapaxes(-1, -2))
+            squares = np.abs((relative * relative.swapaxes(-1, -2)).sum(axis=(-1, -2)))
             size = max(size, np.sqrt(squares.max()) / point.t)
         if not size < last:
             break

@@ -3,6 +3,7 @@
 import numpy as np
 
 from nashgym.checks import Array
+from nashgym.games.base import Terms
 from nashgym.games.radio import RadioBatch
 from nashgym.solvers.central.homotopy import Homotopy, ScaledGame
 from nashgym.solvers.central.path import follow
@@ -47,6 +48,9 @@ def trace(games: RadioBatch, search: Search, rng: np.random.Generator) -> None:
         profile = games.project(game.profile(x, search.best))
         search.offer(profile)
         search.offer(games.sweep(profile))  # turns the barrier's tiny powers into zeros
+        if not search.polished:  # where best responses are not unique, stay by the nearest
+            tau = games.curvature(profile, games.measure(profile))
+            search.offer(games.sweep(profile, Terms(tau, profile, np.zeros_like(profile))))
 
     for attempt in range(ATTEMPTS):
         # A step that jumps to a closed curve would go round it for ever.
