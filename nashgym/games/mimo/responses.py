@@ -70,9 +70,9 @@ def _without_waste(root: Array, channel: Array) -> Array:
 def _parts(sets: FeasibleSets, link: int) -> tuple[int, Array, Array]:
     """How many axes a link can use, and its weights and peaks on those."""
     lengths = sets.lengths[:, link * sets.carriers : (link + 1) * sets.carriers]
-    size = max(np.count_nonzero(lengths.any(axis=1)), 1)
+    size = max(int(lengths.any(axis=1).sum()), 1)
     weights, peaks = sets.link_weights[link, :, :size, :size], sets.link_peaks[link, :, :size]
-    return int(size), weights.copy(), peaks.copy()
+    return size, weights.copy(), peaks.copy()
 
 
 def respond(
@@ -88,7 +88,7 @@ def respond(
         if solved.all():
             return sets.merge(x)
         levels[~solved] = 0.0
-    for link in np.flatnonzero(~solved):
+    for link in np.flatnonzero(~solved).tolist():
         size, weights, peaks = _parts(sets, link)
         own, own_pull = channels[link, :size], pulls[link, :size, :size].copy()
         bend = np.zeros(own_pull.shape, complex)
@@ -139,7 +139,7 @@ def weighted_mmse(
     stays = np.zeros(sets.links, bool)
     if not sets.peaks:
         solved = waterfill(rewards, prices, sets.link_weights, levels, True, x)
-    for link in np.flatnonzero(~solved):
+    for link in np.flatnonzero(~solved).tolist():
         # The problem is linear in [[B, V^H], [V, X]] >= 0, with B <= I as one more peak limit.
         size, weights, peaks = _parts(sets, link)
         pull = np.zeros((n + size, n + size, sets.carriers), complex)
