@@ -1,6 +1,7 @@
 """The `nashgym` command. Each subcommand imports what it needs only when it runs."""
 
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
 from typing import Annotated, Any
@@ -35,6 +36,12 @@ def _report(kind: str, message: object) -> None:
     print(f"{kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
+def _located(error: Exception) -> str:
+    """For what no check foresaw, most often a fault in the user's own policy."""
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    return f"{type(error).__name__}: {error} ({frame.filename}, line {frame.lineno})"
+
+
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     _report("warning", message)
 
@@ -52,8 +59,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             status = 130
         except Exception as error:
             # Typer does not export the class of its usage errors in every version.
-            if not hasattr(error, "format_message"):
-                raise
-            _report("error", error.format_message())
-            status = 2
+            is_usage = hasattr(error, "format_message")
+            _report("error", error.format_message() if is_usage else _located(error))  # type: ignore[attr-defined]
+            status = 2 if is_usage else 1
     sys.exit(status or 0)

@@ -3,40 +3,87 @@
 import numpy as np
 
 from nashgym.checks import Array
+from nashgym.games.compiled import dense, inlined, kernel
 from nashgym.games.features import log_scale
 from nashgym.games.radio import RadioBatch
 
 NEIGHBOURS = 5
+_OWN, _EACH = 4, 6  # features about the link itself, and about each neighbour
+_LARGEST = 1e30
 
 
 def neighbour_features(games: RadioBatch, x: Array, measured: Array) -> Array:
-    """(games, I, N, 8 * NEIGHBOURS). Places that no link fills hold zeros.
+    """(games, I, N, 4 + 12 * NEIGHBOURS), on the log scale. Places that no link fills hold zeros.
 
-    For each interferer, strongest first at equal power: what it sends into this receiver now and
-    at equal power, over the rest of the noise and interference; its SINR now and at equal power.
-    Then the same four for each victim, with the roles swapped. All are log(1 + ratio).
+    "Could" means at equal power, with the other links as they are. A link's gain is
+    1 + the SINR that it could have. The loss that it could cause another link is the factor by
+    which that link's 1 + SINR would fall, from when the first is silent. Its harm is the product
+    of those losses, and its worth is its gain over its harm.
+
+    First come the link's own gain, harm and worth, and 1 + the others' marginal loss in nats for
+    an equal share of its budget. Then come its interferers, and then its victims, each ranked by
+    the loss that the sender could cause if the receiver too had equal power. Each has six values:
+    that loss; the loss at the receiver's present power; 1 + what the sender adds now, over the
+    rest of the noise and interference; and the neighbour's gain, worth and 1 + present SINR.
     """
     gains, powers, noise, interference = games.levels(x, measured)
-    equal = np.broadcast_to(games.budget[..., None] / games.num_carriers, powers.shape)
-    links = np.arange(games.num_players)
-    direct, cross = gains[:, links, links], gains.copy()
-    cross[:, links, links] = 0.0
-    sent, could_send = cross * powers[:, None], cross * equal[:, None]  # (games, rx, tx, N)
-    rest = np.maximum(interference[:, :, None] - sent, noise[:, :, None])
-    now, at_equal = sent / rest, could_send / rest
-    sinr, sinr_at_equal = direct * powers / interference, direct * equal / interference
-    interferers = _strongest(at_equal, now, sinr, sinr_at_equal)
-    victims = _strongest(at_equal.swapaxes(1, 2), now.swapaxes(1, 2), sinr, sinr_at_equal)
-    return log_scale(1 + np.concatenate([interferers, victims], axis=-1))
+    ratios = np.ones((*powers.shape, _OWN + 2 * NEIGHBOURS * _EACH))
+    by_link = (dense(array, powers.shape) for array in (powers, noise, interference))
+    equal = games.budget / games.num_carriers
+    _neighbour_ratios(dense(gains, gains.shape), equal, *by_link, ratios)
+    return log_scale(ratios)
 
 
-def _strongest(at_equal: Array, now: Array, sinr: Array, sinr_at_equal: Array) -> Array:
-    """Rank the others (axis 2) of each link (axis 1) by `at_equal`, and list their values."""
-    games, links, _, carriers = at_equal.shape
-    order = np.argsort(-at_equal, axis=2, kind="stable")[:, :, :NEIGHBOURS]
-    pairs = [np.take_along_axis(ratio, order, axis=2) for ratio in (now, at_equal)]
-    own = [np.take_along_axis(ratio[:, None], order, axis=2) for ratio in (sinr, sinr_at_equal)]
-    values = np.zeros((games, links, carriers, NEIGHBOURS, 4))
-    found = np.stack([*pairs, *own], axis=-1) * (pairs[1] > 0)[..., None]
-    values[:, :, :, : order.shape[2]] = found.swapaxes(2, 3)
-    return values.reshape(games, links, carriers, -1)
+@inlined
+def _loss(signal: float, rest: float, added: float) -> float:
+    return 1 + added / rest * signal / (rest + added + signal)
+
+
+@kernel
+def _neighbour_ratios(
+    gains: Array, equal: Array, powers: Array, noise: Array, interference: Array, out: Array
+) -> None:
+    games, links, carriers = powers.shape
+    pairs, own = np.ones((3, links, links)), np.empty((3, links))  # pairs are (receiver, sender)
+    ranked = np.empty(NEIGHBOURS + 1, np.int64)
+    for b in range(games):
+        for k in range(carriers):
+            for i in range(links):
+                direct, total = gains[b, i, i, k], interference[b, i, k]
+                signal, could = direct * powers[b, i, k], direct * equal[b, i]
+                own[0, i], own[2, i] = 1 + could / total, 1 + signal / total
+                price = signal / total / (total + signal)
+                for j in range(links):
+                    if j != i:
+                        sent = gains[b, i, j, k] * powers[b, j, k]
+                        added = gains[b, i, j, k] * equal[b, j]
+                        rest = max(total - sent, noise[b, i, k])
+                        pairs[0, i, j] = _loss(could, rest, added)
+                        pairs[1, i, j] = _loss(signal, rest, added)
+                        pairs[2, i, j] = 1 + sent / rest
+                        out[b, j, k, 1] = min(out[b, j, k, 1] * pairs[1, i, j], _LARGEST)
+                        out[b, j, k, 3] += price * added
+            for i in range(links):
+                out[b, i, k, 0] = own[0, i]
+                out[b, i, k, 2] = own[1, i] = own[0, i] / out[b, i, k, 1]
+            for i in range(links):
+                _list_neighbours(pairs[:, i], own, ranked, out[b, i, k, _OWN:])
+                victims = out[b, i, k, _OWN + NEIGHBOURS * _EACH :]
+                _list_neighbours(pairs[:, :, i], own, ranked, victims)
+
+
+@inlined
+def _list_neighbours(pairs: Array, own: Array, ranked: Array, out: Array) -> None:
+    """Insertion sort that keeps the few largest losses."""
+    found = 0
+    for other in range(pairs.shape[1]):
+        if pairs[0, other] > 1:
+            place = found
+            while place > 0 and pairs[0, ranked[place - 1]] < pairs[0, other]:
+                ranked[place] = ranked[place - 1]
+                place -= 1
+            ranked[place], found = other, min(found + 1, NEIGHBOURS)
+    for place in range(found):
+        for n in range(3):
+            out[place * _EACH + n] = pairs[n, ranked[place]]
+            out[place * _EACH + 3 + n] = own[n, ranked[place]]

@@ -146,6 +146,6 @@ def _draw_rates(axes: Axes, rates: Array, regrets: Array, colours: Array) -> Non
     links = np.arange(len(rates))
     axes.bar(links, rates, color=colours)
     axes.bar(links, regrets, bottom=rates, fill=False, hatch="////", linewidth=0)
-    axes.set(xlabel="link", ylabel="bit")
+    axes.set(xlabel="link", ylabel="bit", ylim=(0, 1.05 * (rates + regrets).max() or 1))
     axes.set_title("Rate, and regret (hatched)", size=10)
     _whole_ticks(axes)

@@ -69,16 +69,25 @@ def evaluate(
     size = int(np.clip(MOST_ENTRIES // entries, 1, MOST_GAMES))
     chunks = [range(first, min(first + size, episodes)) for first in range(0, episodes, size)]
 
+    # A policy that may have a memory meets the episodes here and in order.
     local = {n: player for n, player in enumerate(everyone) if not player.portable}
     portable = {n: player for n, player in enumerate(everyone) if player.portable}
-    tasks = [partial(trial.run, chunk, portable, baselines) for chunk in chunks]
+    played_here: list[dict[int, Played]] = []
     parts: dict[int, _Part] = {}
-    for index, part in run_tasks(tasks, workers, address):
-        for number, player in local.items():
-            part.add(number, trial.play(player, chunks[index]))
-        parts[index] = part._replace(unique=np.empty(0))
+
+    def report() -> None:
         if on_progress is not None:
-            on_progress(len(parts), len(chunks))
+            on_progress(len(played_here) + len(parts), len(chunks) * (2 if local else 1))
+
+    for chunk in chunks if local else ():
+        played_here.append({n: trial.play(player, chunk) for n, player in local.items()})
+        report()
+    tasks = [partial(trial.run, chunk, portable, baselines) for chunk in chunks]
+    for index, part in run_tasks(tasks, workers, address):
+        for number, played in played_here[index].items() if local else ():
+            part.add(number, played)
+        parts[index] = part._replace(unique=np.empty(0))
+        report()
 
     setup = {
         "scenario": trial.scenario.name,

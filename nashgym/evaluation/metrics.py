@@ -1,4 +1,4 @@
-"""The metrics. Each is a ratio of two sums over episodes; for a plain mean the second is a count."""
+"""The metrics. Each is a ratio of two sums over episodes, the second often just a count."""
 
 from collections.abc import Mapping
 from typing import NamedTuple

@@ -15,7 +15,10 @@ _HELD_OUT_STREAM = 0x6E617368
 
 
 def held_out_rngs(seed: int, episodes: Sequence[int]) -> list[np.random.Generator]:
-    """One generator for each evaluation episode, on streams that `reset(seed=...)` never draws."""
+    """One generator for each evaluation episode, on streams that `reset(seed=...)` never draws.
+
+    Data sets read the episode's number from the end of the spawn key.
+    """
     keys = [(_HELD_OUT_STREAM, episode) for episode in episodes]
     return [np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key)) for key in keys]
 

@@ -10,6 +10,7 @@ import numpy as np
 from annotated_types import Ge, Gt, Le
 
 from nashgym.checks import Array
+from nashgym.games.compiled import dense, kernel
 from nashgym.scenarios.geometry import Metres
 
 Decibels = Annotated[float, Ge(-300), Le(300)]
@@ -75,6 +76,23 @@ def _transform(taps: int, carriers: int) -> Array:
     dft = np.exp(-2j * np.pi * np.outer(np.arange(taps), np.arange(carriers)) / carriers)
     rows = np.stack([dft, 1j * dft], axis=1).reshape(2 * taps, carriers) / math.sqrt(2 * taps)
     return rows.view(float)
+
+
+def power_gains(response: Array, mean: Array) -> Array:
+    """`abs(response)^2` (games, rx, tx, carriers) times `mean` (games, rx, tx), in one pass."""
+    gains = np.empty((*np.broadcast_shapes(response.shape[:3], mean.shape), response.shape[3]))
+    pairs = (-1, gains.shape[3])
+    flat_response = dense(response, gains.shape, np.complex128).reshape(pairs)
+    _scaled_powers(flat_response, dense(mean, gains.shape[:3]).ravel(), gains.reshape(pairs))
+    return gains
+
+
+@kernel
+def _scaled_powers(response: Array, mean: Array, gains: Array) -> None:
+    for n in range(gains.shape[0]):
+        scale = mean[n]
+        for k in range(gains.shape[1]):
+            gains[n, k] = scale * (response[n, k].real ** 2 + response[n, k].imag ** 2)
 
 
 class Multipath:

@@ -6,7 +6,7 @@ from nashgym.checks import Array
 from nashgym.games.radio import RadioBatch
 from nashgym.games.siso.batch import SisoBatch
 from nashgym.scenarios.base import Episodes, Layout, Scenario
-from nashgym.scenarios.propagation import Generators, Multipath, normals
+from nashgym.scenarios.propagation import Generators, Multipath, normals, power_gains
 from nashgym.scenarios.settings import PrimaryUser, Simulated
 
 
@@ -75,7 +75,7 @@ class _Channels:
     def gains(self) -> Array:
         """(games, receivers, links, carriers)."""
         response = self.sites.by_link(self.multipath.response())[:, :, :, 0, 0]
-        return (response.real**2 + response.imag**2) * self.mean[..., None]
+        return power_gains(response, self.mean)
 
     def matrices(self) -> Array:
         """(games, receivers, links, carriers, nR, nT)."""

@@ -87,16 +87,24 @@ class Pricing(_SumRate):
 
 
 class Wmmse(_SumRate):
-    """Weighted minimum mean squared error (Shi, Razaviyayn, Luo and He), under all the limits."""
+    """Weighted minimum mean squared error (Shi, Razaviyayn, Luo and He), under all the limits.
+
+    The sum rate can rest for many rounds while a nearly silent carrier comes back, so the method
+    is done only when no carrier's power is growing either.
+    """
 
     name = "wmmse"
     knows = "its cross channels, plus every receiver's weights in each round"
-    stops_on = "relative gain in sum rate a round"
+    stops_on = "relative change in a round"
     default_iterations = 1_000
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
         self.sum_rate = np.full(len(run.x), -math.inf)
+        self.sizes = self._carrier_sizes(run.x)
+
+    def _carrier_sizes(self, x: Array) -> Array:
+        return np.abs(x).reshape(len(x), x.shape[1] * x.shape[2], -1).sum(axis=2)
 
     def round(self, games: GameBatch, x: Array, measured: Array) -> Array:
         self.messages += measured[0].size
@@ -106,4 +114,6 @@ class Wmmse(_SumRate):
         self, games: GameBatch, x: Array, measured: Array, payoffs: Array, nash_conv: Array
     ) -> Array:
         before, self.sum_rate = self.sum_rate, payoffs.sum(axis=1)
-        return relative(np.abs(self.sum_rate - before), self.sum_rate)
+        earlier, self.sizes = self.sizes, self._carrier_sizes(x)
+        growing = (self.sizes > 1.01 * earlier).any(axis=1)
+        return np.maximum(relative(np.abs(self.sum_rate - before), self.sum_rate), 0.01 * growing)

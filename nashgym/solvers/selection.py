@@ -24,7 +24,7 @@ class Ptra(Pda):
     """Algorithms 4 and 5, proximal-Tikhonov regularisation: PDA with the price eps * grad(merit).
 
     Selection advances with sum(eps) / tau, so an eps that falls on a fixed timetable stops short.
-    By default eps is held until play comes to rest, and only then cut, twelve times over. While play
+    By default eps is held until play comes to rest, and only then cut, 12 times over. While play
     merely drifts under the price, the centre moves in each round and is carried ahead by inertia.
     `eps(n)`, a function of the outer iteration, replaces both rules and gives the paper's
     algorithm. Either way eps is 0 after half of the iterations at the latest, so that the run

@@ -34,13 +34,28 @@ def decode(actions: Array, caps: Array, weights: Array, x: Array) -> None:
 
 @inlined
 def measure_link(gains: Array, noise: Array, x: Array, measured: Array, b: int, i: int) -> None:
+    """Adds three interferers in each pass, so that reading the gains is most of the work."""
     links, carriers = x.shape[1:]
     for k in range(carriers):
         measured[b, i, k] = noise[b, i, k]
-    for j in range(links):
-        if j != i:
-            for k in range(carriers):
-                measured[b, i, k] += gains[b, i, j, k] * x[b, j, k]
+    for first in range(0, links - 3, 3):
+        p, q, r = _other(first, i), _other(first + 1, i), _other(first + 2, i)
+        for k in range(carriers):
+            measured[b, i, k] += (
+                gains[b, i, p, k] * x[b, p, k]
+                + gains[b, i, q, k] * x[b, q, k]
+                + gains[b, i, r, k] * x[b, r, k]
+            )
+    for rest in range((links - 1) // 3 * 3, links - 1):
+        p = _other(rest, i)
+        for k in range(carriers):
+            measured[b, i, k] += gains[b, i, p, k] * x[b, p, k]
+
+
+@inlined
+def _other(number: int, link: int) -> np.uint64:
+    """Counts the links but `link`. Unsigned, so that indexing needs no test for a negative."""
+    return np.uint64(number + (number >= link))
 
 
 @kernel
@@ -82,7 +97,13 @@ def rates(direct: Array, x: Array, measured: Array, out: Array) -> None:
     games, links, carriers = x.shape
     for b in range(games):
         for i in range(links):
-            excess = nats = 0.0
+            product = 1.0
+            for k in range(carriers):
+                product *= 1 + direct[b, i, k] * x[b, i, k] / measured[b, i, k]
+            if 1.5 < product < math.inf:
+                out[b, i] = _BITS_PER_NAT * math.log(product)
+                continue
+            excess = nats = 0.0  # the product has overflowed, or lost the digits of a tiny rate
             for k in range(carriers):
                 sinr = direct[b, i, k] * x[b, i, k] / measured[b, i, k]
                 excess, nats = _compound(excess, nats, sinr)
@@ -116,21 +137,29 @@ def observe(
     """Copy the `fixed` features and add those that depend on play."""
     games, links, carriers, width = fixed.shape
     size = links * carriers
-    ratios = np.empty(2 * size, np.float32)
-    for b in range(games):
-        for i in range(links):
+    block = max(1, 2048 // size)  # games at a time: long loops that still fit the first cache
+    sinr, own = np.empty(block * size, np.float32), np.empty(block * size, np.float32)
+    for first in range(0, games, block):
+        count = min(block, games - first)
+        for n in range(count * links):
+            b, i = np.uint64(first + n // links), np.uint64(n % links)
             unit = budget[b, i] / carriers
             per_unit = 1 / unit if unit > 0 else 0.0
             for k in range(carriers):
-                ratios[i * carriers + k] = direct[b, i, k] * unit / measured[b, i, k]
-                ratios[size + i * carriers + k] = 1 + x[b, i, k] * per_unit
-        log_scale_in_place(ratios)
-        for i in range(links):
-            for k in range(carriers):
-                for f in range(width):
-                    features[b, i, k, f] = fixed[b, i, k, f]
-                features[b, i, k, SINR] = ratios[i * carriers + k]
-                features[b, i, k, OWN_POWER] = ratios[size + i * carriers + k]
+                place = np.uint64(n * carriers + k)
+                sinr[place] = direct[b, i, k] * unit / measured[b, i, k]
+                own[place] = 1 + x[b, i, k] * per_unit
+        log_scale_in_place(sinr[: count * size])
+        log_scale_in_place(own[: count * size])
+        source, target = (
+            fixed[first : first + count].ravel(),
+            features[first : first + count].ravel(),
+        )
+        for n in range(source.size):
+            target[n] = source[n]
+        for n in range(count * size):
+            target[np.uint64(n * width + SINR)] = sinr[n]
+            target[np.uint64(n * width + OWN_POWER)] = own[n]
 
 
 @kernel

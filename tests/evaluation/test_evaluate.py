@@ -1,0 +1,175 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import nashgym
+from nashgym import SisoGame, evaluate, get_scenario
+from nashgym.evaluation import baselines
+from nashgym.evaluation.statistics import bootstrap
+
+
+class Recorder:
+    def __init__(self):
+        self.episodes = []
+
+    def reset(self):
+        self.episodes.append([])
+
+    def __call__(self, observations):
+        self.episodes[-1].append(observations[:, ::3].copy())  # the direct channels
+        return np.zeros((4, 8))
+
+
+def test_metrics_match_a_calculation_by_hand():
+    gains = np.array([[[4, 1], [0.01, 0.02]], [[0.03, 0.01], [1, 2]]])
+    game = SisoGame(gains, pu_gains=np.ones((2, 1, 2)), pu_limits=4.0)
+    scores = evaluate(["uniform", "best-response"], game, episodes=2)
+    x, target = np.full((2, 2), 0.5), nashgym.solve(game, tol=1e-14).profile
+    rates, regret = game.rates(x), game.regret(x)
+    best = game.rates(nashgym.solve(game, "wmmse").profile).sum()
+    expected = {
+        "sum_rate": rates.sum(),
+        "episode_sum_rate": rates.sum(),
+        "nash_conv": regret.sum(),
+        "relative_nash_conv": regret.sum() / rates.sum(),
+        "worst_regret": regret.max(),
+        "distance": np.linalg.norm(x - target) / np.linalg.norm(target),
+        "vs_equilibrium": rates.sum() / game.rates(target).sum(),
+        "vs_selected": rates.sum() / game.rates(target).sum(),
+        "vs_wmmse": rates.sum() / best,
+        "fairness": rates.sum() ** 2 / (2 * (rates**2).sum()),
+        "worst_link": rates.min(),
+        "pu_interference": 0.25,
+        "settled": 0,
+        "messages": 0,
+    }
+    assert {name: scores["uniform"][name].mean for name in expected} == pytest.approx(
+        expected, 1e-5
+    )
+    assert "rounds" not in scores["uniform"]
+    assert scores["best-response"]["rounds"].mean == 1
+
+
+def test_uniform_power_is_about_a_fifth_from_equilibrium():
+    scores = evaluate("uniform", "siso-small-v0", baselines=["equilibrium"], max_cycles=1)[
+        "uniform"
+    ]
+    assert scores["relative_nash_conv"].mean == pytest.approx(0.21, abs=0.015)
+    assert scores["sum_rate"].mean / scores["vs_equilibrium"].mean == pytest.approx(28.1, abs=0.6)
+
+
+def test_policies_meet_the_same_channels_which_training_never_draws():
+    first, second = Recorder(), Recorder()
+    policies = {"a": first, "random": "random", "b": second}
+    evaluate(policies, "siso-fading-v0", episodes=5, max_cycles=3, baselines=())
+    assert np.shape(first.episodes) == (5, 3, 4, 8)
+    assert np.array_equal(first.episodes, second.episodes)
+    env, held_out = nashgym.parallel_env("siso-fading-v0"), np.array(first.episodes)[:, 0, 0]
+    for seed in range(50):
+        assert not np.isin(env.reset(seed=seed)[0]["link_0"][::3], held_out).all()
+
+
+def test_baselines_use_the_channel_of_the_last_step():
+    result = evaluate("equilibrium", "siso-fading-v0", 3, max_cycles=4, measurement_noise_db=1)
+    assert result["equilibrium"]["vs_equilibrium"].mean == pytest.approx(1, abs=1e-6)
+
+
+def test_a_missing_equilibrium_is_reported_and_not_scored_against(monkeypatch):
+    solver = baselines.run_method
+    monkeypatch.setattr(
+        baselines, "run_method", lambda games, *_, **__: solver(games, "best-response")
+    )
+    with pytest.warns(nashgym.ConvergenceWarning, match=r"No equilibrium was found in \d+ of 30"):
+        result = evaluate("uniform", "siso-strong-v0", 30, baselines=["equilibrium"], max_cycles=1)
+    solved = result.baselines["equilibrium"]
+    found, rates = ~np.isnan(solved), result.records["uniform"].samples["sum_rate"][0]
+    ratio = result["uniform"]["vs_equilibrium"]
+    assert 0 < ratio.episodes == found.sum() < 30
+    assert ratio.mean == pytest.approx(rates[found].sum() / solved[found].sum())
+    assert "No equilibrium" in str(result)
+
+
+def test_intervals_agree_with_scipy():
+    top, bottom = np.random.default_rng(0).exponential(size=(2, 1, 150))
+    ours = bootstrap({"ratio": (top, bottom)}, 0)["ratio"].estimate()
+    theirs = stats.bootstrap(
+        (top[0], bottom[0]), lambda a, b: a.sum() / b.sum(), paired=True, method="percentile", rng=0
+    )
+    assert ours[1:3] == pytest.approx(theirs.confidence_interval, rel=0.015)
+
+
+def test_comparisons_are_paired_and_training_seeds_widen_intervals():
+    policies = {"pda": "pda", "pricing": "pricing", "seeds": ["pda", "uniform", "random"]}
+    result = evaluate(policies, "siso-small-v0", 60, baselines=(), max_cycles=20)
+    pda, pricing, seeds = (scores["sum_rate"] for scores in result.values())
+    assert pricing.low < pda.high
+    assert result.compare("pricing", "pda").low > 0
+    assert seeds.high - seeds.low > 2 * (pda.high - pda.low)
+    assert result.records["seeds"].samples["sum_rate"].shape == (3, 60)
+
+
+def test_mixed_play_scores_the_policys_own_links():
+    shapes = set()
+
+    def uniform(observations):
+        shapes.add(observations.shape)
+        return np.zeros((len(observations), 8))
+
+    scores = evaluate({"mine": uniform}, episodes=3, opponents="best-response", links=[1, 3])[
+        "mine"
+    ]
+    assert shapes == {(2, 24)}
+    assert scores["nash_conv"].mean == pytest.approx(2 * scores["own_regret"].mean, rel=1e-5)
+
+
+def test_models_with_predict_play_one_link_or_all():
+    sb3 = pytest.importorskip("stable_baselines3")
+    ids = ("nashgym/SingleLink-v0", "nashgym/InterferenceChannel-v0")
+    single, joint = (sb3.PPO("MlpPolicy", env_id, seed=0) for env_id in ids)
+    by_hand = {
+        "single": lambda o: single.predict(o, deterministic=True)[0],
+        "joint": lambda o: joint.predict(o.ravel(), deterministic=True)[0].reshape(4, 8),
+    }
+    ours, theirs = (
+        evaluate(policies, episodes=2, max_cycles=2, baselines=())
+        for policies in ({"single": single, "joint": joint}, by_hand)
+    )
+    for name in by_hand:
+        assert ours[name]["sum_rate"] == pytest.approx(theirs[name]["sum_rate"], rel=1e-6)
+
+
+def test_results_do_not_depend_on_the_workers():
+    def run(workers):
+        rng = np.random.default_rng(0)
+        policies = {"pda": "pda", "random": "random", "noisy": lambda _: rng.uniform(-1, 1, (4, 8))}
+        return evaluate(policies, episodes=210, max_cycles=3, workers=workers).to_dict()
+
+    assert run(1) == run(2)
+
+
+def test_a_data_set_is_scored_on_its_test_split(tmp_path):
+    np.save(tmp_path / "gains.npy", np.arange(1.0, 11)[:, None, None] * np.eye(2))
+    scenario = get_scenario({"data": {"path": str(tmp_path / "gains.npy")}})
+    rate = evaluate("uniform", scenario, episodes=2)["uniform"]["sum_rate"].mean
+    assert rate == pytest.approx(np.log2(10) + np.log2(11))
+    with pytest.warns(UserWarning, match="only 2 samples"):
+        assert "only 2 samples" in evaluate("uniform", scenario, episodes=5).notes[0]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"policies": {"a": "pdaa"}}, "Did you mean 'pda'"),
+        ({"policies": {}}, "dict from names"),
+        ({"policies": {"a": 3}}, "A policy is"),
+        ({"policies": {"a": lambda o: np.zeros(8)}}, r"policy's action must have shape \(4, 8\)"),
+        ({"policies": {"a": lambda o: np.full((4, 8), np.nan)}}, "NaN"),
+        ({"episodes": 0}, "episodes must be"),
+        ({"baselines": ["wmse"]}, "Did you mean 'wmmse'"),
+        ({"opponents": "pda", "links": [4]}, "0 to 3"),
+        ({"links": [0]}, "mixed play"),
+    ],
+)
+def test_bad_arguments_name_the_cause(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        evaluate(**{"policies": "uniform", "episodes": 1, **arguments})
