@@ -175,7 +175,10 @@ def test_an_unfinished_response_is_an_error(monkeypatch):
         game.best_response(np.zeros((1, 2, 2)), tau=1.0)
 
 
-@pytest.mark.parametrize("seeds", [range(120), pytest.param(range(5000), marks=pytest.mark.slow)])
+# Seed 2304 has a faint second mode under a peak limit of 1e-9.
+@pytest.mark.parametrize(
+    "seeds", [[*range(120), 2304], pytest.param(range(5000), marks=pytest.mark.slow)]
+)
 def test_awkward_games(seeds):
     for seed in seeds:
         rng = np.random.default_rng(seed)

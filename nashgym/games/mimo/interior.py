@@ -25,6 +25,7 @@ from nashgym.games.mimo.stacks import (
     adjoint,
     cholesky,
     dot,
+    eigh,
     identity,
     multiply,
     outer,
@@ -108,6 +109,21 @@ def _advance(root: Array, point: tuple, step: tuple, length: float) -> Array:
         else:
             frames[c] = adjoint(solve_lower(factor, multiply(adjoint(frames[c]), own)))
     return multiply(root, own)
+
+
+@inlined
+def _align(root: Array, point: tuple) -> Array:
+    """Turn the axes to the peaks' stiff directions, whose round-off would swamp the others."""
+    frames, duals, _, _ = point
+    stiffness = identity(root.shape[0], root.shape[2], 0.0)
+    for c in range(RATE + 1, len(frames)):
+        add(stiffness, 1.0, outer(frames[c], frames[c]))
+    axes = eigh(stiffness)[1]
+    back = adjoint(axes)
+    duals[OWN] = sandwich(back, duals[OWN])
+    for c in range(RATE, len(frames)):
+        frames[c] = multiply(back, frames[c])
+    return multiply(root, axes)
 
 
 @inlined
@@ -195,4 +211,6 @@ def maximise(
         step, length, _ = _direction(system, point, force, aims, level_aims)
         taken = min(margin * length, 1.0)
         root = _advance(root, point, step, taken)
+        if len(peaks):
+            root = _align(root, point)
     return best, best_levels, least
