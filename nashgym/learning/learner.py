@@ -19,7 +19,7 @@ with train_extra():
     from stable_baselines3 import PPO, SAC
     from stable_baselines3.common.logger import Logger
 
-SAC_ENTROPY = 0.002  # bits a carrier for each nat, shared among the action's entries
+SAC_ENTROPY = 0.02  # bits a carrier for each nat, shared among the action's entries
 SAC_MEMORY = 100  # steps of every slot
 
 
@@ -86,8 +86,7 @@ class Learner:
             n_epochs=recipe.epochs,
             **common,
         )
-        if recipe.baseline == "counterfactual":
-            self.env.usual_actions = lambda rows: model.predict(rows, deterministic=True)[0]
+        self.env.usual_actions = lambda: model.policy.action_dist.mode().numpy()
         return model
 
     def _sac(self, carrier: dict[str, Any], common: dict[str, Any]) -> SAC:

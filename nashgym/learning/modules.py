@@ -56,7 +56,7 @@ class CarrierModule(nn.Module):
         return y.mean(1) if self.value else y.flatten(1)
 
     def _run(self, learner: int, x: Tensor) -> Tensor:
-        return carrier_network(self.weights[learner], x, nn.functional.linear, torch.relu_)
+        return carrier_network(self.weights[learner], x, nn.functional.linear, torch.relu)
 
     def arrays(self) -> dict[str, Array]:
         stacked = {name: torch.stack([own[name] for own in self.weights]) for name in self.names}

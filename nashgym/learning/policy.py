@@ -64,7 +64,8 @@ class TrainedPolicy:
     def __call__(self, observations: Array) -> Array:
         design, given = self.design, numeric_array("observations", observations)
         width, by_carrier = given.shape[-1] if given.ndim else 0, design.network == "carrier"
-        if not given.size or (width % design.inputs if by_carrier else width != design.inputs):
+        fits = width % design.inputs == 0 if by_carrier else width == design.inputs
+        if not (fits and width and given.size):
             raise ValueError(
                 f"Expected {design.observation!r} observations of {design.inputs} features a "
                 f"{'carrier' if by_carrier else 'link'}, got shape {given.shape}."

@@ -1,6 +1,7 @@
 """What a training run does, and its tuned defaults."""
 
-from dataclasses import dataclass, fields
+import math
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from nashgym.checks import one_of, real_number, whole_number
@@ -59,8 +60,6 @@ class Recipe:
             raise ValueError("With opponents only link 0 learns: leave out independent learners.")
         if self.learners == "independent" and self.network == "mlp":
             raise ValueError("Independent learners need the carrier network, got 'mlp'.")
-        if self.algorithm == "sac" and self.baseline != "critic":
-            raise ValueError(f"SAC learns from its critics, got baseline {self.baseline!r}.")
 
 
 SETTINGS = tuple(field.name for field in fields(Recipe))
@@ -71,13 +70,40 @@ def tuned_recipe(scenario: Scenario, given: dict[str, Any]) -> Recipe:
     for name in given:
         one_of("setting", name, SETTINGS)
     core = Core(scenario)
-    settings: dict[str, Any] = {
-        # On one carrier, a selfish link just sends at full power.
-        "reward": "rate" if core.action_space.shape[0] > 1 else "externality",
-        "observation": core.observation,
+    # With one power to choose, a selfish link just sends at its most.
+    reward = "rate" if core.action_space.shape[0] > 1 else "externality"
+    chosen = Recipe(**{"reward": reward, "observation": core.observation} | given)
+    return replace(chosen, **_defaults(core, chosen) | given)
+
+
+def _defaults(core: Core, chosen: Recipe) -> dict[str, Any]:
+    games = core.scenario.game(0).batch
+    has_limits = games.limit_use(games.uniform()).size > 0
+    is_mimo = core.action_space.shape[0] > core.num_carriers
+    slots, batch_size, steps, epochs = 256, 512, 500_000 if is_mimo else 250_000, 2
+    settings: dict[str, Any] = {}
+    if chosen.reward not in SELFISH_REWARDS:
+        # Whether to use a carrier at all is the main choice, and it takes wide exploration.
+        settings = {"first_noise": 0.8, "last_noise": 0.3, "learning_rate": 6e-3, "max_cycles": 8}
+        steps, epochs = 2_000_000, 1
+    elif has_limits:
+        settings = {"first_noise": 0.3, "learning_rate": 8e-3, "max_cycles": 8, "depth": 3}
+        steps, epochs = 2_500_000, 1
+    if is_mimo or chosen.observation != "local":
+        settings |= {"width": 64, "learning_rate": 3e-3}
+    if chosen.network == "mlp":
+        settings |= {"baseline": "critic", "width": 64, "depth": 2, "learning_rate": 3e-3}
+        epochs = 4
+    if chosen.algorithm == "sac":
+        settings |= {"learning_rate": 3e-3, "max_cycles": 8}
+        slots, batch_size, steps, epochs = 128, 128, 150_000, 1
+    if chosen.learners == "independent":
+        steps *= 2
+    # The work in a step grows with the carriers, so many carriers get fewer, smaller batches.
+    load = max(core.num_carriers / 8, 1.0)
+    return settings | {
+        "steps": round(steps / load),
+        "games": math.ceil(slots / math.sqrt(load) / (1 if chosen.opponents else core.num_links)),
+        "batch_size": max(round(batch_size / load), 64),
+        "epochs": epochs,
     }
-    if given.get("network") == "mlp":
-        settings |= {"baseline": "critic", "width": 64, "epochs": 4}
-    if given.get("algorithm") == "sac":
-        settings |= {"baseline": "critic"}
-    return Recipe(**settings | given)

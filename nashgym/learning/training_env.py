@@ -37,7 +37,9 @@ class TrainingEnv(SharedPolicyVecEnv):
     episode's end carries no last observation.
 
     Attributes:
-        usual_actions: The policy without exploration, if rewards are to be measured from it.
+        usual_actions: Gives the latest actions without their exploration, for the counterfactual
+            baseline. Without it that is each link's last strategy, which stays true in a replay
+            buffer while the policy changes.
     """
 
     def __init__(self, scenario: Scenario, recipe: Recipe) -> None:
@@ -51,7 +53,8 @@ class TrainingEnv(SharedPolicyVecEnv):
             low, high = np.append(space.low, 0), np.append(space.high, core.num_links)
             space = Box(low.astype(np.float32), high.astype(np.float32))
         VecEnv.__init__(self, core.num_games * len(self.links), space, core.action_space)
-        self.usual_actions: Callable[[Array], Array] | None = None
+        self.counterfactual = recipe.baseline == "counterfactual"
+        self.usual_actions: Callable[[], Array] | None = None
 
     def _start(self, rngs: list[np.random.Generator] | None) -> Array:
         observations = self.core.reset(rngs)
@@ -61,26 +64,30 @@ class TrainingEnv(SharedPolicyVecEnv):
 
     def _show(self, observations: Array) -> Array:
         self._observations = observations
-        self._shown = observations[:, : len(self.links)].reshape(self.num_envs, -1)
-        if self.numbered:
-            numbers = np.tile(self.links.astype(np.float32), self.core.num_games)
-            self._shown = np.column_stack([self._shown, numbers])
-        return self._shown
+        rows = observations[:, : len(self.links)].reshape(self.num_envs, -1)
+        if not self.numbered:
+            return rows
+        return np.column_stack([rows, np.tile(self.links.astype(np.float32), self.core.num_games)])
 
     def step_wait(self) -> tuple[Array, Array, Array, Infos]:
         core, actions = self.core, self._actions
         if self.opponents:
             actions = self.opponents.complete(actions, self._observations)
+        usual = self._usual_profile() if self.counterfactual else None
         observations, rewards = core.step(actions)
-        if self.usual_actions is None:
+        if usual is None:
             rewards = rewards[:, self.links]
         else:
-            usual = np.zeros(core.action_shape)
-            usual[:, self.links] = self.usual_actions(self._shown).reshape(
-                core.num_games, len(self.links), -1
-            )
-            rewards = counterfactual_advantages(core, core.met.decode(usual), self.links)
+            rewards = counterfactual_advantages(core, usual, self.links)
         ended = np.full(self.num_envs, core.truncated)
         shown = self._start(None) if core.truncated else self._show(observations)
         scaled = (rewards / core.num_carriers).astype(np.float32).ravel()
         return shown, scaled, ended, [{} for _ in range(self.num_envs)]
+
+    def _usual_profile(self) -> Array:
+        core = self.core
+        if self.usual_actions is None:
+            return core.profile
+        actions = np.zeros(core.action_shape)
+        actions[:, self.links] = self.usual_actions().reshape(core.num_games, len(self.links), -1)
+        return core.games.decode(actions)

@@ -1,0 +1,250 @@
+import csv
+import json
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from stable_baselines3 import PPO
+from stable_baselines3.common.vec_env import VecNormalize
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import nashgym
+from nashgym.cli import main
+from nashgym.envs.core import Core, generators
+from nashgym.envs.rewards import REWARDS
+from nashgym.learning import EvaluationCallback, SharedPolicyVecEnv, load_policy, train
+from nashgym.learning.checkpoint import Checkpoint
+from nashgym.learning.demo import train_demo
+from nashgym.learning.learner import Learner
+from nashgym.learning.recipe import tuned_recipe
+from nashgym.learning.training_env import counterfactual_advantages
+
+SMALL = "siso-small-v0"
+TINY = {"games": 2, "max_cycles": 4, "batch_size": 16, "steps": 64}
+FIXTURE = Path(__file__).with_name("fixtures") / "checkpoint-v1"
+KINDS = {
+    "shared": {},
+    "critic": {"baseline": "critic", "reward": "regret"},
+    "independent": {"learners": "independent", "reward": "sum-rate"},
+    "opponents": {"opponents": "pda", "reward": "externality"},
+    "mlp": {"network": "mlp", "observation": "global"},
+    "sac": {"algorithm": "sac", "observation": "neighbours"},
+    "sac-independent": {"algorithm": "sac", "learners": "independent"},
+    "sac-mlp": {"algorithm": "sac", "network": "mlp", "opponents": "uniform"},
+}
+
+
+def learner(scenario=SMALL, done=0, **settings):
+    source = nashgym.get_scenario(scenario)
+    return Learner(source, tuned_recipe(source, TINY | settings), done)
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_the_demo_ends_below_one_percent():
+    reports = []
+    policy, curve = train_demo(SMALL, 0, lambda *report: reports.append(report))
+    result = nashgym.evaluate({"PPO": policy, "uniform": "uniform"}, SMALL, baselines=())
+    assert result["PPO"]["relative_nash_conv"].high < 0.01
+    assert 0.15 < result["uniform"]["relative_nash_conv"].mean < 0.25
+    assert reports[0][0] == curve[0]["steps"] == 0
+    assert reports[-1] == (curve[-1]["steps"], curve[-1]["steps"], curve[-1]["relative_nash_conv"])
+
+
+@pytest.mark.parametrize("scenario", [SMALL, "mimo-small-v0"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_numpy_policy_is_the_model_and_its_state_restores(scenario, kind):
+    first = learner(scenario, learning_rate=0.03, **KINDS[kind])
+    before = first.policy()
+    first.learn(32, lambda: None)
+    rows = first.env.reset()
+    plain = rows[:, : first.env.core.observation_space.shape[0]]
+    actions = first.policy()(plain)
+    assert abs(actions - before(plain)).max() > 1e-3
+    np.testing.assert_allclose(actions, first.model.predict(rows, deterministic=True)[0], atol=1e-5)
+
+    second = learner(scenario, first.steps, **KINDS[kind])
+    second.restore(state := first.state())
+    assert any(name.endswith("exp_avg_sq") for name in state)
+    np.testing.assert_equal(second.state(), state)
+    assert np.array_equal(second.policy()(plain), actions)
+
+
+@pytest.mark.parametrize("scenario", ["siso-fading-v0", "mimo-small-v0"])
+@pytest.mark.parametrize("reward", REWARDS)
+def test_the_counterfactual_baseline_is_the_reward_of_a_replay(scenario, reward):
+    def played(actions):
+        core = Core(scenario, 2, reward=reward)
+        core.reset(generators(0, 2))
+        return core, core.step(actions)[1]
+
+    shape = Core(scenario, 2).action_shape
+    actions, usual = np.random.default_rng(0).uniform(-1, 1, (2, *shape))
+    core, rewards = played(actions)
+    links = np.arange(core.num_links)
+    advantages = counterfactual_advantages(core, core.met.decode(usual), links)
+    for link in links:
+        replay = played(np.where((links == link)[:, None], usual, actions))[1]
+        assert advantages[:, link] == pytest.approx((rewards - replay)[:, link], abs=1e-7)
+
+
+def test_independent_learners_have_their_own_weights_and_links():
+    policy = train(SMALL, learners="independent", **TINY).policy
+    assert len(np.unique(policy(np.ones((4, 24)))[:, 0])) == 4
+    with pytest.raises(ValueError, match="each of 4 links, got 5"):
+        nashgym.evaluate({"own": policy}, nashgym.get_scenario(SMALL, links=5), 1, baselines=())
+    with pytest.raises(ValueError, match="all the links together"):
+        nashgym.evaluate({"own": policy}, SMALL, 4, baselines=(), opponents="uniform")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"algorithm": "sac"},
+        {"learners": "independent"},
+        {"opponents": "best-response"},
+        {"baseline": "critic", "reward": "regret"},
+    ],
+    ids=str,
+)
+def test_every_kind_of_learner_nears_the_equilibrium(settings):
+    curve = train(SMALL, **settings).curve
+    assert curve[-1]["relative_nash_conv"] < min(0.01, curve[0]["relative_nash_conv"] / 20)
+
+
+def test_a_seed_repeats_and_nearby_seeds_share_no_channel():
+    np.testing.assert_equal(*(train(SMALL, seed=1, **TINY).policy.weights for _ in range(2)))
+    starts = [learner(seed=seed, done=done, games=8) for seed in range(3) for done in (0, 1)]
+    firsts = np.concatenate([start.env.reset()[:, 0] for start in starts])
+    assert len(np.unique(firsts)) == len(firsts)
+
+
+def test_the_command_writes_a_run_and_never_overwrites_it(tmp_path, capsys):
+    def command(*words):
+        tiny = [word for key, value in TINY.items() for word in ("--tune", f"{key}={value}")]
+        with pytest.raises(SystemExit) as stop:
+            main(["train", SMALL, "--set", "links=2", "--out", str(tmp_path), *tiny, *words])
+        return stop.value.code, *capsys.readouterr()
+
+    status, printed, _ = command("--seed", "3", "--json")
+    curve = json.loads(printed)["curve"]
+    assert (status, [point["steps"] for point in curve]) == (0, [0, 16, 32, 48, 64])
+    with (tmp_path / "curve.csv").open() as file:
+        assert [{k: float(v) for k, v in row.items()} for row in csv.DictReader(file)] == curve
+    assert (tmp_path / "curve.png").read_bytes().startswith(b"\x89PNG")
+    logged = EventAccumulator(str(tmp_path / "tensorboard")).Reload().Scalars("eval/sum_rate")
+    assert [event.value for event in logged] == pytest.approx([p["sum_rate"] for p in curve])
+
+    saved = contents(tmp_path)
+    for words, reason in [
+        ((), "holds a run already"),
+        (("--resume", "--seed", "4"), "trained with seed 3, got 4"),
+        (("--resume", "--set", "carriers=4"), "same scenario"),
+    ]:
+        status, _, error = command(*words)
+        assert (status, reason in error, contents(tmp_path)) == (1, True, saved)
+    status, printed, _ = command("--resume", "--steps", "96", "--json")
+    assert json.loads(printed)["curve"][:-2] == curve
+    assert sorted(path.name for path in tmp_path.glob("*.safetensors")) == [
+        "trainer-96.safetensors",
+        "weights-96.safetensors",
+    ]
+
+
+def test_a_version_1_run_resumes(tmp_path):
+    folder = shutil.copytree(FIXTURE, tmp_path / "run")
+    before = Checkpoint(folder).entry("run")
+    run = train(SMALL, folder, resume=True, steps=before["steps"] + 1)
+    assert run.curve[:-1] == before["curve"]
+    assert run.curve[-1]["sum_rate"] == pytest.approx(run.curve[-2]["sum_rate"], rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        (lambda d: d["run"]["settings"].update(width=3), "does not match the settings"),
+        (lambda d: d["run"]["settings"].pop("reward"), "reward"),
+        (lambda d: d["run"]["curve"][1].update(sum_rate="high"), "settings or curve"),
+        (lambda d: d["run"].update(steps=5), "does not end at its step"),
+        (lambda d: d["files"].pop("trainer"), "cannot resume"),
+    ],
+)
+def test_a_damaged_run_does_not_resume(tmp_path, change, reason):
+    folder = shutil.copytree(FIXTURE, tmp_path / "run")
+    change(document := Checkpoint(folder).document)
+    (folder / "checkpoint.json").write_text(json.dumps(document))
+    with pytest.raises(ValueError, match=reason):
+        train(SMALL, folder, resume=True)
+
+
+def test_other_files_are_left_alone(tmp_path):
+    (tmp_path / "curve.csv").write_text("mine")
+    for out, reason in ((tmp_path, "would overwrite"), (tmp_path / "curve.csv", "is a file")):
+        with pytest.raises(ValueError, match=reason):
+            train(SMALL, out, resume=True, **TINY)
+    assert list(contents(tmp_path).values()) == [b"mine"]
+
+
+@pytest.mark.parametrize(
+    ("stop", "status"),
+    [(signal.SIGKILL, -9), pytest.param(signal.SIGINT, 130, marks=pytest.mark.slow)],
+)
+def test_a_stopped_run_keeps_its_checkpoint_and_resumes(tmp_path, stop, status):
+    words = ["-m", "nashgym", "train", SMALL, "--out", tmp_path, "--steps", "100000"]
+    with subprocess.Popen([sys.executable, *words], stderr=subprocess.PIPE, text=True) as process:
+        while not (tmp_path / "checkpoint.json").exists() or not (
+            seen := Checkpoint(tmp_path).entry("run", "steps", kind=int)
+        ):
+            assert process.poll() is None, process.stderr.read()
+            time.sleep(0.01)
+        process.send_signal(stop)
+        assert "Traceback" not in process.stderr.read()
+    assert process.returncode == status
+    kept = Checkpoint(tmp_path).entry("run")
+    assert seen <= kept["steps"] < 100_000
+    assert load_policy(tmp_path)(np.zeros((4, 24))).shape == (4, 8)
+    curve = train(SMALL, tmp_path, resume=True, steps=kept["steps"] + 8000).curve
+    assert curve[: len(kept["curve"])] == kept["curve"]
+    assert curve[-1]["relative_nash_conv"] < kept["curve"][-1]["relative_nash_conv"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "reason"),
+    [
+        ({"rewrd": "rate"}, "Did you mean 'reward'"),
+        ({"algorithm": "dqn"}, "Unknown algorithm"),
+        ({"steps": 0}, "steps must be a whole number"),
+        ({"learning_rate": float("nan")}, "learning_rate must be a finite"),
+        ({"opponents": "best_response"}, "Did you mean 'best-response'"),
+        ({"opponents": "pda", "learners": "independent"}, "only link 0"),
+        ({"opponents": "pda", "games": 1, "max_cycles": 1}, "2 steps or more"),
+    ],
+)
+def test_bad_settings_are_refused_before_anything_is_written(tmp_path, settings, reason):
+    with pytest.raises(ValueError, match=reason):
+        train(SMALL, tmp_path / "run", **settings)
+    assert not (tmp_path / "run").exists()
+
+
+def test_the_callback_scores_the_model_behind_its_normalisation():
+    env = VecNormalize(SharedPolicyVecEnv(SMALL, 2))
+    model = PPO(
+        "MlpPolicy", env, n_steps=8, batch_size=64, learning_rate=0.01, device="cpu", seed=0
+    )
+    callback = EvaluationCallback(SMALL, every=64, episodes=3, max_cycles=4)
+    model.learn(128, callback=callback)
+
+    def policy(observations):
+        return model.predict(env.normalize_obs(observations), deterministic=True)[0]
+
+    scores = nashgym.evaluate({"own": policy}, SMALL, 3, 1, baselines=(), max_cycles=4)["own"]
+    assert [point["steps"] for point in callback.curve] == [0, 64, 128]
+    assert callback.curve[-1]["sum_rate"] == pytest.approx(scores["sum_rate"].mean, rel=1e-5)
