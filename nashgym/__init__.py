@@ -1,10 +1,37 @@
 """Spectrum-sharing games as multi-agent environments, with exact distance from equilibrium."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import gymnasium
 import pettingzoo
+
+if TYPE_CHECKING:
+    from nashgym import learning as learning
+    from nashgym import sets as sets
+    from nashgym.envs.multi_agent import aec_env as aec_env
+    from nashgym.envs.multi_agent import parallel_env as parallel_env
+    from nashgym.evaluation.evaluate import evaluate as evaluate
+    from nashgym.evaluation.result import Evaluation as Evaluation
+    from nashgym.evaluation.sweep import sweep as sweep
+    from nashgym.games.base import nash_conv as nash_conv
+    from nashgym.games.convex.game import ConvexGame as ConvexGame
+    from nashgym.games.mimo.game import MimoGame as MimoGame
+    from nashgym.games.siso.game import SisoGame as SisoGame
+    from nashgym.policies.reference import list_policies as list_policies
+    from nashgym.scenarios.base import Scenario as Scenario
+    from nashgym.scenarios.files.load import load_channels as load_channels
+    from nashgym.scenarios.registry import get_scenario as get_scenario
+    from nashgym.scenarios.registry import list_scenarios as list_scenarios
+    from nashgym.scenarios.registry import register_scenario as register_scenario
+    from nashgym.solvers.diagnose import diagnose as diagnose
+    from nashgym.solvers.merits import InterferenceMerit as InterferenceMerit
+    from nashgym.solvers.merits import Merit as Merit
+    from nashgym.solvers.schedules import Asynchronous as Asynchronous
+    from nashgym.solvers.solution import ConvergenceWarning as ConvergenceWarning
+    from nashgym.solvers.solution import Solution as Solution
+    from nashgym.solvers.solve import solve as solve
+    from nashgym.solvers.solve import solve_all as solve_all
 
 __version__ = "0.1.0"
 
@@ -35,6 +62,7 @@ _HOMES = {
     "sweep": "evaluation.sweep",
 }
 _SUBMODULES = ("sets", "learning")
+__all__ = [*_HOMES, *_SUBMODULES]
 
 gymnasium.register(
     "nashgym/InterferenceChannel-v0",
@@ -58,4 +86,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted([*_HOMES, *_SUBMODULES, "__version__"])
+    return sorted([*__all__, "__version__"])

@@ -37,7 +37,7 @@ class NormalisedActions:
     """Entries in [-1, 1], scaled to what each carrier allows and shrunk until all limits hold."""
 
     def __init__(self, sample: RadioBatch) -> None:
-        self.space = Box(-1.0, 1.0, (sample.action_size,), np.float32)
+        self.space: Box[Any] = Box(-1.0, 1.0, (sample.action_size,), np.float32)
 
     def check(self, actions: Any, shape: tuple[int, ...], name: str = "action") -> Array:
         return checked_actions(actions, shape, name)

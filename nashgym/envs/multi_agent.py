@@ -33,7 +33,7 @@ class ParallelChannel(OneGame, ParallelEnv[str, Array, Array]):
     ) -> None:
         self._attach(Core(scenario, 1, **options), render_mode)
         self.possible_agents = [f"link_{i}" for i in range(self.core.num_links)]
-        self.agents = []
+        self.agents: list[str] = []
         self.state_space = self.core.state_space
         # A space each, so that seeding one agent's leaves the others' alone.
         self.action_spaces, self.observation_spaces = (

@@ -64,7 +64,7 @@ def _draw_game(figure: Figure, core: Core, index: int) -> None:
         f"NashConv {regrets.sum():.3f} bit{share}",
         parse_math=False,
     )
-    left, right = figure.subfigures(1, 2, width_ratios=(3, 2))
+    left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(3, 2))[0]
     if core.num_carriers == 1:
         _draw_single_carrier(left.subplots(), powers[:, 0], floors[:, 0], colours)
     elif core.num_links > MOST_PANELS:
@@ -116,7 +116,12 @@ def _draw_maps(panel: Any, powers: Array, floors: Array) -> None:
     top, bottom = panel.subplots(2, sharex=True)
     floors_db = 10 * np.log10(floors.clip(1e-6, 1e6))
     for axes, values, label, shades in (
-        (top, np.ma.masked_less_equal(powers, 1e-6 * powers.max()), "power (equal shares)", "cool"),
+        (
+            top,
+            np.ma.masked_less_equal(powers, 1e-6 * powers.max()),
+            "power (equal shares)",
+            "viridis_r",
+        ),
         (bottom, floors_db, "interference floor (dB)", "Greys"),
     ):
         image = axes.imshow(values, aspect="auto", cmap=shades, interpolation="nearest")
@@ -130,10 +135,10 @@ def _draw_layout(axes: Axes, layout: Layout, index: int, powers: Array, colours:
     widths = 0.3 + 1.7 * powers / max(powers.max(), 1e-100)
     for link, ends in enumerate(zip(transmitters, receivers, strict=True)):
         axes.plot(*np.transpose(ends), color=colours[link], linewidth=widths[link])
-    axes.scatter(*transmitters.T, marker="^", s=18, color="0.2", zorder=3, label="transmitter")
-    axes.scatter(*receivers.T, s=14, color=colours, zorder=3, label="receiver")
+    axes.plot(*transmitters.T, "^", markersize=4, color="0.2", label="transmitter")
+    axes.scatter(receivers[:, 0], receivers[:, 1], s=14, color=colours, zorder=3, label="receiver")
     if len(primary_users):
-        axes.scatter(*primary_users.T, marker="*", s=90, color="red", label="primary user")
+        axes.plot(*primary_users.T, "*", markersize=10, color="red", label="primary user")
     axes.set_aspect("equal", adjustable="datalim")
     axes.set(xlabel="metres")
     axes.legend(

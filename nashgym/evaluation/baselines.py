@@ -27,7 +27,9 @@ def solve_baselines(
     if "equilibrium" in wanted:
         found = run_method(games, tol=TOLERANCE)
         sum_rates["equilibrium"] = np.where(found.gap <= TOLERANCE, sum_rate(found.x), np.nan)
-        proved = [n for n in np.flatnonzero(found.gap <= TOLERANCE) if _is_unique(games, n)]
+        proved = [
+            n for n in np.flatnonzero(found.gap <= TOLERANCE).tolist() if _is_unique(games, n)
+        ]
         if proved:
             # NashConv goes with the square of the distance, so distances need more digits.
             start, some = found.x[proved], games.take(np.array(proved))

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from nashgym.checks import whole_number
 
@@ -61,7 +61,8 @@ def _on_ray(
     if ours:
         ray.init(address=address, logging_level="warning")
     try:
-        remote, running = ray.remote(_numbered), []
+        remote = ray.remote(_numbered)
+        running: list[Any] = []
         while numbered or running:
             while numbered and (workers is None or len(running) < workers):
                 running.append(remote.remote(*numbered.pop(0)))

@@ -79,7 +79,7 @@ def _trade_off(axes: Axes, result: "Evaluation") -> None:
     for name, (label, dashes) in _BASELINE_LINES.items():
         rates = result.baselines.get(name)
         if rates is not None and not np.isnan(rates).all():
-            axes.axhline(np.nanmean(rates), color="0.4", linestyle=dashes, lw=1, label=label)
+            axes.axhline(float(np.nanmean(rates)), color="0.4", linestyle=dashes, lw=1, label=label)
     if axes.get_legend_handles_labels()[0]:
         axes.legend(frameon=False, fontsize=9)
     axes.set(xlabel="relative NashConv", ylabel="sum rate (bit)", xscale="log")

@@ -1,12 +1,12 @@
 """How every kernel is compiled: cached where possible, serial, and without the GIL.
 
-Kernels stay serial because a process forked after a parallel Numba call dies. Numba notices a
-change only in the file that defines a kernel, so clear `__pycache__` after editing one that
-kernels in other files call.
+Kernels stay serial because a process forked after a parallel Numba call dies.
 """
 
 import logging
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -22,12 +22,30 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _SAFE_FAST_MATH = {"reassoc", "contract", "nsz"}
 
 
+_checksums: dict[str, int] = {}
+
+
+def _checksum(function: Callable[..., Any]) -> int:
+    """Of the function's file, and of the files of kernels that it imports."""
+    if function.__module__ not in _checksums:
+        names = function.__globals__.values()
+        imported = {getattr(value, "__module__", getattr(value, "__name__", "")) for value in names}
+        others = sorted(_checksums[module] for module in imported if module in _checksums)
+        source = Path(function.__code__.co_filename)
+        text = source.read_bytes() if source.is_file() else b""
+        _checksums[function.__module__] = zlib.crc32(text + repr(others).encode())
+    return _checksums[function.__module__]
+
+
 def _compile(function: Function, inline: str) -> Function:
+    # Numba's cache watches only a kernel's own file, and would keep a stale copy of its callees.
+    function.__qualname__ += f"_{_checksum(function):x}"
     options: dict[str, Any] = {
         "nogil": True,
         "error_model": "numpy",
         "fastmath": _SAFE_FAST_MATH,
         "inline": inline,
+        "no_cfunc_wrapper": True,
     }
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))

@@ -41,14 +41,15 @@ class RadioBatch(GameBatch):
     num_carriers: int
     action_size: int
     budget: Array  # (games, I)
+    noise: Array  # shaped like `measured`
 
     @abstractmethod
     def game(self, index: int) -> "RadioGame":
         """One of the games, as users hold it."""
 
+    @abstractmethod
     def with_channels(self, channels: Array) -> Self:
         """Games with these channels (one entry a game) and this batch's noise and limits."""
-        raise NotImplementedError
 
     @abstractmethod
     def matrix_form(self, index: int) -> MatrixForm: ...
@@ -118,6 +119,10 @@ class RadioGame(Game):
     @property
     def budget(self) -> Array:
         return read_only(self.batch.budget[0])
+
+    @property
+    def noise(self) -> Array:
+        return read_only(self.batch.noise[0])
 
     def rates(self, x: Any) -> Array:
         """Each link's rate in bits, summed over carriers."""

@@ -158,15 +158,16 @@ def _measured(name: str, settings: Measured) -> Scenario:
     from nashgym.scenarios.files.load import load_channels
 
     arguments = {key: value for key, value in vars(settings.data).items() if value is not None}
-    split = {key: arguments.pop(key) for key in ("trace", "test_fraction")}
+    further = {key: arguments.pop(key) for key in ("trace", "test_fraction")}
+    if settings.mask is not None:
+        further["mask"] = settings.mask
     scenario = load_channels(**arguments).scenario(
         settings.noise,
         settings.budget,
         name=name,
         observation=settings.observation,
         impairments=settings.impairments,
-        **split,
-        **({} if settings.mask is None else {"mask": settings.mask}),
+        **further,
     )
     scenario.merit_weights = settings.merit_weights
     return scenario

@@ -75,7 +75,7 @@ def run_method(
             return progress
     # A central solve knows no merit, and would pass off an unselected equilibrium as selected.
     if method == "auto" and "merit" not in options:
-        for number in numbers:
+        for number in numbers.tolist():
             _finish_centrally(progress, number, games.take(np.array([number])), tol, seed)
     return progress
 

@@ -64,7 +64,7 @@ class Pda(Algorithm):
         np.maximum(self.largest_move, moves, out=self.largest_move)
         bits = self._bits(games, x, measured, moves) | (moves <= NEGLIGIBLE * norms(x))
         bits |= self.outsiders
-        solved = bits.all(axis=1)
+        solved = np.logical_and.reduce(bits, axis=1)
         if self.adapts:
             self._grow_tau(following, moves, bits)
         if solved.any():

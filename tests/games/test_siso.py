@@ -8,7 +8,9 @@ from hypothesis import strategies as st
 
 import nashgym
 from nashgym import SisoGame
+from nashgym.games.base import Terms
 from nashgym.games.features import log_scale
+from nashgym.games.siso.batch import SisoBatch
 from tests.games import siso_oracle as oracle
 from tests.games.siso_oracle import KINDS, assert_feasible, game_arguments, random_game
 
@@ -93,6 +95,34 @@ def test_no_feasible_deviation_beats_the_best_response(seed, kind, log_snr, spre
     for step in (1.0, 1e-2, 1e-4):
         other = best[0] + step * (game.project(rng.exponential(size=x.shape) ** 4)[0] - best[0])
         assert game.rates([other, x[1]])[0] <= game.rates([best[0], x[1]])[0] * (1 + 1e-8)
+
+
+@pytest.mark.parametrize("batches", [150, pytest.param(5000, marks=pytest.mark.slow)])
+def test_water_filling_settles_on_degenerate_games(batches):
+    """Ties, repeated limits and nearly linear carriers, from cold and from wrong warm starts."""
+    for seed in range(batches):
+        rng = np.random.default_rng(seed)
+        shape, users = (400, 1, rng.choice([2, 4, 6, 10, 32])), rng.choice([2, 3, 6])
+        decades = rng.uniform(-14, 8, (400, 1, 1)) + rng.choice([0, 3]) * rng.normal(size=shape)
+        gains = 10**decades * rng.integers(0, 4, shape)
+        pu_gains = rng.exponential(size=(400, 1, users, shape[2])).round(rng.choice([0, 9]))
+        limits = 10 ** rng.uniform(-4, 1, (400, 1, users)).round(rng.choice([0, 9]))
+        pu_gains *= rng.random(pu_gains.shape) > 0.2
+        pu_gains[:, :, -1], limits[..., -1] = pu_gains[:, :, 0], limits[..., 0]
+        mask = 4 * rng.random(shape) if seed % 2 else None
+        games = SisoBatch(gains[:, None], 1.0, shape[2], mask, pu_gains, limits).warm()
+        x, noise = games.decode(rng.uniform(-1, 1, shape)), games.noise
+        tau = games.curvature(x, noise) * 10 ** rng.uniform(-4, 4, (400, 1))
+        far = games.caps * rng.normal(size=shape) * 10 ** rng.uniform(-1, 9, (400, 1, 1))
+        for y in (
+            games.respond(noise * (1 + rng.random(shape))),
+            games.respond(noise, Terms(tau, x, games.gradient(x, noise) * rng.normal(size=shape))),
+            games.project(far),
+            games.wmmse_step(x, noise),
+            games.project(best := games.respond(noise)),
+        ):
+            assert games.violation(y).max() < 1e-12
+        assert (games.payoffs(best, noise) >= games.payoffs(x, noise) * (1 - 1e-8)).all()
 
 
 @pytest.mark.parametrize("kind", ["plain", "mask", "zero weights", "dead"])

@@ -90,10 +90,6 @@ class MimoGame(RadioGame):
     def channels(self) -> Array:
         return read_only(self.batch.channels[0])
 
-    @property
-    def noise(self) -> Array:
-        return read_only(self.batch.noise[0])
-
     def pack(self, x: Any, name: str = "x") -> Array:
         array, shape = numeric_array(name, x, complex), self.batch.coordinates.axes.shape[1:]
         if array.shape != shape and (*array.shape[:1], 1, *array.shape[1:]) != shape:

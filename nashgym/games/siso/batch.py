@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from nashgym.games.siso.game import SisoGame
 
 _NO_TERMS = Terms(np.empty((0, 0)), np.empty((0, 0, 0)), np.empty((0, 0, 0)))
+_PLAIN, _PRICED, _PROJECTED = range(3)  # these alternate in a solve, so each keeps its own levels
 _ARRAYS = (
     *("gains", "noise", "budget", "mask", "pu_gains", "pu_limits"),
     *("direct", "caps", "weights"),
@@ -104,8 +105,7 @@ class SisoBatch(RadioBatch):
         return (SisoBatch, self.weights.shape[1:], self.mask is None)
 
     def warm(self) -> Self:
-        # Plain and priced responses alternate in a solve, so each keeps its own levels.
-        levels = np.zeros((self.num_games, 2, *self.weights.shape[1:3]))
+        levels = np.zeros((self.num_games, 3, *self.weights.shape[1:3]))
         return self._with_arrays({"_levels": levels})
 
     def with_kernel(self, kernel: str) -> "SisoBatch":
@@ -180,7 +180,8 @@ class SisoBatch(RadioBatch):
     def _respond(
         self, direct: Array, terms: Terms | None, measured: Array, x: Array, in_turn: bool
     ) -> Array:
-        warm, slot = self._levels, int(terms is not None)
+        warm = self._levels
+        slot = _PLAIN if terms is None else _PRICED if direct is self.direct else _PROJECTED
         levels = np.zeros(self.weights.shape[:3]) if warm is None else warm[:, slot].copy()
         game = (self.gains, self.noise, direct, self.caps, self.weights, levels)
         responses.respond(*game, *(terms or _NO_TERMS), measured, x, self._budget_only, in_turn)
@@ -224,7 +225,7 @@ class SisoBatch(RadioBatch):
         price = self._harm(receiver_prices) + self.direct * receiver_prices
         following, levels = np.empty(x.shape), np.zeros(self.weights.shape[:3])
         if self._levels is not None:
-            levels[:] = self._levels[:, 0]
+            levels[:] = self._levels[:, _PLAIN]
         responses.weighted_mmse(
             gain * np.sqrt(x), price, self.caps, self.weights, levels, following
         )

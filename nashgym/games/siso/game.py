@@ -80,10 +80,6 @@ class SisoGame(RadioGame):
         return read_only(self.batch.gains[0])
 
     @property
-    def noise(self) -> Array:
-        return read_only(self.batch.noise[0])
-
-    @property
     def mask(self) -> Array | None:
         return _first(self.batch.mask)
 

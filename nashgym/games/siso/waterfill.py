@@ -101,7 +101,8 @@ def _allocate(work: Array, weights: Array, dual: Array, root: bool) -> None:
         for k in range(carriers):
             load += weights[m, k] * work[POWER, k]
             blur += weights[m, k] * work[SLOPE, k] * (work[COST, k] + abs(work[PULL, k]))
-        dual[EXCESS, m], dual[BLUR, m] = load - 1, ROUNDING * (1 + blur)
+        dual[EXCESS, m] = load - 1 if abs(load - 1) > ROUNDING else 0.0
+        dual[BLUR, m] = ROUNDING * (1 + blur)
 
 
 @kernel
@@ -117,7 +118,9 @@ def _first_levels(work: Array, weights: Array, levels: Array) -> None:
 
 
 @kernel
-def _newton_direction(work: Array, weights: Array, levels: Array, dual: Array) -> None:
+def _newton_direction(
+    work: Array, weights: Array, levels: Array, dual: Array, damping: float
+) -> None:
     """Solve for the free levels' DIRECTION, holding any that it would push below zero."""
     limits, carriers = weights.shape
     held = True
@@ -134,7 +137,7 @@ def _newton_direction(work: Array, weights: Array, levels: Array, dual: Array) -
                 entry = 0.0
                 for k in range(carriers):
                     entry += weights[m, k] * weights[n, k] * work[SLOPE, k]
-                ridge = 1e-14 * entry + dual[RIDGE, m]
+                ridge = damping * entry + dual[RIDGE, m]
                 for j in range(n):
                     entry -= dual[HESSIAN + m, j] * dual[HESSIAN + n, j]
                 if n < m:
@@ -156,9 +159,14 @@ def _newton_direction(work: Array, weights: Array, levels: Array, dual: Array) -
 
 @kernel
 def _line_search(
-    work: Array, weights: Array, levels: Array, dual: Array, slack: float, root: bool
-) -> None:
-    """Move the levels along DIRECTION until the dual's slope is within `slack` of its first."""
+    work: Array, weights: Array, levels: Array, dual: Array, rough: bool, root: bool
+) -> bool:
+    """Move the levels along DIRECTION until the dual's slope has halved, or nearly vanished.
+
+    The second aims just short of 0: that ends inside a carrier's jump, where the next Newton step
+    sees it, and not on a plateau beyond. Returns whether a level reaching 0 cut the step short.
+    """
+    short, slack = (0.0, 0.5) if rough else (2e-3, 1e-3)
     limits, carriers = weights.shape
     longest, blocker, descent = math.inf, -1, 0.0
     for m in range(limits):
@@ -172,7 +180,7 @@ def _line_search(
             moved = max(levels[m] + t * dual[DIRECTION, m], 0.0)
             dual[LEVEL, m] = 0.0 if m == blocker and t == longest else moved
         _allocate(work, weights, dual, root)
-        slope, allowed = 0.0, slack * descent
+        slope, allowed = short * descent, slack * descent
         for m in range(limits):
             slope -= dual[DIRECTION, m] * dual[EXCESS, m]
             allowed += abs(dual[DIRECTION, m]) * dual[BLUR, m]
@@ -190,6 +198,7 @@ def _line_search(
         last_move, t = abs(following - t), min(following, longest)
     for m in range(limits):
         levels[m] = dual[LEVEL, m]
+    return t == longest
 
 
 @kernel
@@ -228,21 +237,30 @@ def waterfill(work: Array, weights: Array, levels: Array, dual: Array, root: boo
     for m in range(limits):
         dual[LEVEL, m] = levels[m]
     _allocate(work, weights, dual, root)
-    for steps in range(200 + 20 * limits):
-        worst, settled = 0.0, True
+    blocked = False
+    for steps in range(500 + 50 * limits):
+        worst, settled, others_settled, rough = 0.0, True, True, steps < ROUGH_STEPS
+        tolerance = TOLERANCE if steps < 300 else 100 * TOLERANCE  # stuck at a rounding error
         for m in range(limits):
             dual[FREE, m] = levels[m] > 0 or dual[EXCESS, m] > 0
             if dual[FREE, m]:
                 worst = max(worst, abs(dual[EXCESS, m]))
-                settled &= abs(dual[EXCESS, m]) <= TOLERANCE + dual[BLUR, m]
-        if worst > ROUNDING:
+                within = abs(dual[EXCESS, m]) <= tolerance + dual[BLUR, m]
+                settled &= within
+                others_settled &= within or levels[m] == 0
+        if blocked and not rough and not others_settled:
+            for m in range(limits):  # two levels could otherwise take turns at 0, getting nowhere
+                dual[FREE, m] = levels[m] > 0
+        if worst > 0:
             # Where few carriers are on, the Hessian is singular; the ridge keeps the step finite.
+            # Rounding along such a flat direction can block the step, so now and then damp it.
+            damped = not rough and not settled and steps % 4 == 3
+            ridge = 1e-3 * (max(worst, 1e-3) if damped else worst)
             for m in range(limits):
-                dual[RIDGE, m] = 1e-3 * worst / (levels[m] if levels[m] > 0 else marginal)
-            _newton_direction(work, weights, levels, dual)
+                dual[RIDGE, m] = ridge / (levels[m] if levels[m] > 0 else marginal)
+            _newton_direction(work, weights, levels, dual, 1e-4 if damped else 1e-14)
             if not settled:
-                slack = 0.5 if steps < ROUGH_STEPS else 1e-3
-                _line_search(work, weights, levels, dual, slack, root)
+                blocked = _line_search(work, weights, levels, dual, rough, root)
                 continue
             for k in range(carriers):  # taken in the powers, where it is not lost to rounding
                 y = work[POWER, k] - work[SLOPE, k] * work[STEP, k]
