@@ -1,5 +1,7 @@
 """The `nashgym` command. Each subcommand imports what it needs only when it runs."""
 
+import atexit
+import gc
 import sys
 import traceback
 import warnings
@@ -48,6 +50,10 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. A mistake in its input ends in one line and a non-zero status."""
+    if arguments is None:  # the process is ours
+        # Collecting garbage among the imported modules is a fifth of a short command's time.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

@@ -117,7 +117,8 @@ class Core:
 
     def step(self, actions: Array) -> tuple[Array, Array]:
         """Play actions that have passed `action_map.check`. Returns observations and rewards."""
-        self.require_reset()
+        if self.rngs is None:
+            self.require_reset()
         actions = np.ascontiguousarray(actions, np.float64).reshape(self.action_shape)
         if not self._exact:
             actions = self._with_missed_updates(actions)
@@ -137,10 +138,6 @@ class Core:
     @property
     def truncated(self) -> bool:
         return self.steps >= self.max_cycles
-
-    def team_rewards(self, rewards: Array) -> Array:
-        """(games,): the sum over links, counting a shared reward once."""
-        return rewards[:, 0].copy() if self.reward == "sum-rate" else np.add.reduce(rewards, 1)
 
     def regret(self) -> Array:
         """Each link's regret in the last step, on the channel that its action met."""

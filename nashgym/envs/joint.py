@@ -22,6 +22,11 @@ def _joined(space: Box, links: int) -> Box:
     return Box(np.tile(space.low, links), np.tile(space.high, links), dtype=space.low.dtype.type)
 
 
+def _rewards_counted(core: Core) -> int:
+    """How many links' rewards the joint reward adds up: a shared one counts once."""
+    return 1 if core.reward == "sum-rate" else core.num_links
+
+
 class OneGameEnv(OneGame, gymnasium.Env[Array, Array]):
     metadata = RENDER_METADATA
 
@@ -52,6 +57,7 @@ class InterferenceChannel(OneGameEnv):
         self.action_space = _joined(core.action_space, core.num_links)
         self.observation_space = _joined(core.observation_space, core.num_links)
         self.state_space, self._action_shape = core.state_space, self.action_space.shape
+        self._rewards_counted = _rewards_counted(core)
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Array, Info]:
         observation = self._reset_core(seed).ravel()
@@ -63,8 +69,9 @@ class InterferenceChannel(OneGameEnv):
         observations, rewards = core.step(core.action_map.check(action, self._action_shape))
         if self.render_mode == "human":
             self.render()
-        info = {"rewards": rewards[0], "rates": core.rates[0].copy()}
-        return observations.ravel(), core.team_rewards(rewards).item(), False, core.truncated, info
+        info = {"rewards": (own := rewards[0]), "rates": core.rates[0].copy()}
+        reward = sum(own.tolist()[: self._rewards_counted])
+        return observations.ravel(), reward, False, core.truncated, info
 
     def encode(self, profile: Any) -> Array:
         """The action that plays a feasible profile."""
@@ -121,7 +128,8 @@ class VectorChannel(Adapter, VectorEnv[Array, Array, Array]):
             final = {"final_obs": np.fromiter(observations, object), "final_info": info}
             observations, info = self.reset()
             info |= final | {f"_{key}": ~never for key in final}
-        return observations, core.team_rewards(rewards), never, truncated, info
+        total: Any = sum(rewards.T[: _rewards_counted(core)])  # in the single environment's order
+        return observations, total, never, truncated, info
 
     def _results(self, observations: Array, rewards: Array) -> tuple[Array, Info]:
         if self.render_mode == "human":

@@ -78,13 +78,11 @@ def _transform(taps: int, carriers: int) -> Array:
     return rows.view(float)
 
 
-def power_gains(response: Array, mean: Array) -> Array:
+def write_power_gains(response: Array, mean: Array, gains: Array) -> None:
     """`abs(response)^2` (games, rx, tx, carriers) times `mean` (games, rx, tx), in one pass."""
-    gains = np.empty((*np.broadcast_shapes(response.shape[:3], mean.shape), response.shape[3]))
     pairs = (-1, gains.shape[3])
     flat_response = dense(response, gains.shape, np.complex128).reshape(pairs)
     _scaled_powers(flat_response, dense(mean, gains.shape[:3]).ravel(), gains.reshape(pairs))
-    return gains
 
 
 @kernel
@@ -119,12 +117,12 @@ class Multipath:
             self.rngs, self.taps.shape[1:]
         )
 
-    def response(self) -> Array:
+    def response(self, games: slice) -> Array:
         """(games, receivers, transmitters, nR, nT, carriers), complex, of mean power 1."""
         # One product a game, so that a game's last digits do not depend on the batch.
-        flat = self.taps @ _transform(self.fading.taps, self.carriers)
+        flat = self.taps[games] @ _transform(self.fading.taps, self.carriers)
         response = flat.view(complex).reshape(-1, *self.shape, self.carriers)
         if self.line_of_sight is None:
             return response
         share = self.fading.scattered_share
-        return math.sqrt(share) * response + math.sqrt(1 - share) * self.line_of_sight
+        return math.sqrt(share) * response + math.sqrt(1 - share) * self.line_of_sight[games]

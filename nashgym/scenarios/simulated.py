@@ -6,7 +6,7 @@ from nashgym.checks import Array
 from nashgym.games.radio import RadioBatch
 from nashgym.games.siso.batch import SisoBatch
 from nashgym.scenarios.base import Episodes, Layout, Scenario
-from nashgym.scenarios.propagation import Generators, Multipath, normals, power_gains
+from nashgym.scenarios.propagation import Generators, Multipath, normals, write_power_gains
 from nashgym.scenarios.settings import PrimaryUser, Simulated
 
 
@@ -34,11 +34,12 @@ class _Sites:
             )
             self.count = self.positions.shape[1]
 
-    def by_link(self, values: Array) -> Array:
+    def by_link(self, values: Array, games: slice = slice(None)) -> Array:
         """Turn (games, receivers, sites, ...) into (games, receivers, links, ...)."""
         if self.of_link is None:
             return values
-        return np.stack([own[:, sites] for own, sites in zip(values, self.of_link, strict=True)])
+        pairs = zip(values, self.of_link[games], strict=True)
+        return np.stack([own[:, sites] for own, sites in pairs])
 
     def large_scale_db(self, count: int, positions: Array | None) -> Array:
         """Path gain and shadowing to `count` receivers: (games or 1, receivers, sites)."""
@@ -73,14 +74,22 @@ class _Channels:
         self.sites, self.mean = sites, 10 ** (gain_db / 10)
 
     def gains(self) -> Array:
-        """(games, receivers, links, carriers)."""
-        response = self.sites.by_link(self.multipath.response())[:, :, :, 0, 0]
-        return power_gains(response, self.mean)
+        """(games, receivers, links, carriers), a few games at a time so as to stay in the cache."""
+        gains = np.empty((len(self.sites.rngs), *self.mean.shape[1:], self.multipath.carriers))
+        block = max(1, 2**16 // gains[0].size)
+        for first in range(0, len(gains), block):
+            games = slice(first, first + block)
+            mean = self.mean if len(self.mean) == 1 else self.mean[games]
+            write_power_gains(self._response(games)[:, :, :, 0, 0], mean, gains[games])
+        return gains
 
     def matrices(self) -> Array:
         """(games, receivers, links, carriers, nR, nT)."""
-        response = np.moveaxis(self.sites.by_link(self.multipath.response()), -1, 3)
+        response = np.moveaxis(self._response(slice(None)), -1, 3)
         return response * np.sqrt(self.mean)[..., None, None, None]
+
+    def _response(self, games: slice) -> Array:
+        return self.sites.by_link(self.multipath.response(games), games)
 
 
 class _PrimaryUser(_Channels):

@@ -10,7 +10,6 @@ import numpy as np
 from nashgym.checks import Array, one_of
 from nashgym.games.base import GameBatch, relative
 from nashgym.solvers.algorithm import Algorithm, BestResponse, Run
-from nashgym.solvers.central import solve_centrally
 from nashgym.solvers.iteration import Progress, iterate
 from nashgym.solvers.proximal import Apda, Pda
 from nashgym.solvers.rivals import Gradient, Pricing, Wmmse
@@ -83,6 +82,8 @@ def run_method(
 def _finish_centrally(
     progress: Progress, number: int, game: GameBatch, tol: float, seed: int | None
 ) -> None:
+    from nashgym.solvers.central import solve_centrally
+
     x, _ = solve_centrally(game, progress.x[[number]], tol, np.random.default_rng(seed or 0))
     measured = game.measure(x)
     payoffs, regrets = game.assess(x, measured)

@@ -80,7 +80,7 @@ class SisoBatch(RadioBatch):
 
     def _with_arrays(self, arrays: dict[str, Array | None]) -> Self:
         other = copy.copy(self)
-        other.__dict__.pop("_fixed_features", None)
+        other.__dict__.pop("_observer", None)
         other.__dict__.update(arrays)
         other.num_games = len(other.gains)
         return other
@@ -240,21 +240,26 @@ class SisoBatch(RadioBatch):
         return (2 * self._fractions(x) - 1).clip(-1, 1).astype(np.float32)
 
     @cached_property
-    def _fixed_features(self) -> Array:
-        """Each carrier's features, with room left for the two that depend on play."""
+    def _observer(self) -> tuple[Array, Array, Array]:
+        """The features that play does not change, and the scales of the two that it does."""
         unit = self.budget[..., None] / self.num_carriers
-        columns = [self.direct * unit / self.noise] * 3
-        with np.errstate(invalid="ignore", divide="ignore"):  # a budget of 0
-            if self.mask is not None:
-                columns.append(np.where(unit > 0, self.mask / unit, 0.0))
-            if self.pu_gains is not None:
-                loads = self._load_per_power()[:, :, 1:] * self.budget[..., None, None]
-                columns.extend(np.moveaxis(np.nan_to_num(loads), 2, 0))
-        return log_scale(np.stack(columns, axis=-1))
+        signal = self.direct * unit
+        per_unit = dense(1 / np.where(unit > 0, unit, np.inf), signal.shape)
+        limits = []
+        if self.mask is not None:
+            limits.append(np.minimum(self.mask, 1e100) * per_unit)
+        if self.pu_gains is not None:
+            loads = np.minimum(self._load_per_power()[:, :, 1:], 1e200)
+            limits.extend(np.moveaxis(loads * self.budget[..., None, None], 2, 0))
+        fixed = np.zeros((*self.caps.shape, physics.LIMITS + len(limits)), np.float32)
+        fixed[..., physics.SNR] = log_scale(signal / self.noise)
+        for feature, ratios in enumerate(limits, physics.LIMITS):
+            fixed[..., feature] = log_scale(ratios)
+        return fixed, signal, per_unit
 
     def features(self, x: Array, measured: Array) -> Array:
-        features = np.empty_like(self._fixed_features)
-        physics.observe(self._fixed_features, self.direct, self.budget, x, measured, features)
+        features = np.empty_like(self._observer[0])
+        physics.observe(*self._observer, x, measured, features)
         return features
 
     def channel_features(self) -> Array:
@@ -262,17 +267,9 @@ class SisoBatch(RadioBatch):
         return log_scale((self.gains * units / self.noise[:, :, None]).swapaxes(2, 3))
 
     def play(self, actions: Array) -> tuple[Array, Array, Array, Array]:
-        fixed, shape = self._fixed_features, actions.shape
-        out = np.empty(shape), np.empty(shape), np.empty(shape[:2]), np.empty_like(fixed)
+        observer, shape = self._observer, actions.shape
+        out = np.empty(shape), np.empty(shape), np.empty(shape[:2]), np.empty_like(observer[0])
         physics.play(
-            self.gains,
-            self.noise,
-            self.direct,
-            self.budget,
-            self.caps,
-            self.weights,
-            fixed,
-            actions,
-            *out,
+            self.gains, self.noise, self.direct, self.caps, self.weights, *observer, actions, *out
         )
         return out

@@ -8,8 +8,9 @@ from nashgym.checks import Array
 from nashgym.games.compiled import inlined, kernel
 from nashgym.games.features import log_scale_in_place
 
-SNR, SINR, OWN_POWER = range(3)  # the first features of each carrier; the limits follow
+SNR, SINR, OWN_POWER, LIMITS = range(4)  # where each carrier's features stand
 
+_BLOCK = 1024  # entries at a time: long loops that still fit the first cache
 _BITS_PER_NAT = 1 / math.log(2)
 
 
@@ -34,19 +35,26 @@ def decode(actions: Array, caps: Array, weights: Array, x: Array) -> None:
 
 @inlined
 def measure_link(gains: Array, noise: Array, x: Array, measured: Array, b: int, i: int) -> None:
-    """Adds three interferers in each pass, so that reading the gains is most of the work."""
+    """Reads the gains as three separate forward streams, which is what memory serves best."""
     links, carriers = x.shape[1:]
+    if carriers == 1:
+        total = noise[b, i, 0]
+        for j in range(links):
+            total += gains[b, i, j, 0] * x[b, j, 0] if j != i else 0.0
+        measured[b, i, 0] = total
+        return
     for k in range(carriers):
         measured[b, i, k] = noise[b, i, k]
-    for first in range(0, links - 3, 3):
-        p, q, r = _other(first, i), _other(first + 1, i), _other(first + 2, i)
+    third = (links - 1) // 3
+    for n in range(third):
+        p, q, r = _other(n, i), _other(n + third, i), _other(n + 2 * third, i)
         for k in range(carriers):
             measured[b, i, k] += (
                 gains[b, i, p, k] * x[b, p, k]
                 + gains[b, i, q, k] * x[b, q, k]
                 + gains[b, i, r, k] * x[b, r, k]
             )
-    for rest in range((links - 1) // 3 * 3, links - 1):
+    for rest in range(3 * third, links - 1):
         p = _other(rest, i)
         for k in range(carriers):
             measured[b, i, k] += gains[b, i, p, k] * x[b, p, k]
@@ -132,34 +140,30 @@ def externalities(gains: Array, noise: Array, x: Array, measured: Array, out: Ar
 
 @kernel
 def observe(
-    fixed: Array, direct: Array, budget: Array, x: Array, measured: Array, features: Array
+    fixed: Array, signal: Array, per_unit: Array, x: Array, measured: Array, features: Array
 ) -> None:
-    """Copy the `fixed` features and add those that depend on play."""
-    games, links, carriers, width = fixed.shape
-    size = links * carriers
-    block = max(1, 2048 // size)  # games at a time: long loops that still fit the first cache
-    sinr, own = np.empty(block * size, np.float32), np.empty(block * size, np.float32)
-    for first in range(0, games, block):
-        count = min(block, games - first)
-        for n in range(count * links):
-            b, i = np.uint64(first + n // links), np.uint64(n % links)
-            unit = budget[b, i] / carriers
-            per_unit = 1 / unit if unit > 0 else 0.0
-            for k in range(carriers):
-                place = np.uint64(n * carriers + k)
-                sinr[place] = direct[b, i, k] * unit / measured[b, i, k]
-                own[place] = 1 + x[b, i, k] * per_unit
-        log_scale_in_place(sinr[: count * size])
-        log_scale_in_place(own[: count * size])
-        source, target = (
-            fixed[first : first + count].ravel(),
-            features[first : first + count].ravel(),
-        )
-        for n in range(source.size):
-            target[n] = source[n]
-        for n in range(count * size):
-            target[np.uint64(n * width + SINR)] = sinr[n]
-            target[np.uint64(n * width + OWN_POWER)] = own[n]
+    """Copy the `fixed` features and add the two that depend on play.
+
+    `signal` is what each carrier would receive at equal power, and `per_unit` one over that power.
+    """
+    width, signals, scales = fixed.shape[3], signal.ravel(), per_unit.ravel()
+    powers, floors, source, target = x.ravel(), measured.ravel(), fixed.ravel(), features.ravel()
+    sinr, own = np.empty(_BLOCK, np.float32), np.empty(_BLOCK, np.float32)
+    for start in range(0, x.size, _BLOCK):
+        first, count = np.uint64(start), np.uint64(min(_BLOCK, x.size - start))
+        for n in range(count):
+            sinr[n] = signals[first + n] / floors[first + n]
+            own[n] = 1 + powers[first + n] * scales[first + n]
+        log_scale_in_place(sinr[:count])
+        log_scale_in_place(own[:count])
+        old, new = source[start * width :], target[start * width :]
+        for n in range(np.int64(count) * width):
+            new[n] = old[n]
+        for n in range(np.int64(count)):
+            new[np.uint64(n * width + SINR)], new[np.uint64(n * width + OWN_POWER)] = (
+                sinr[n],
+                own[n],
+            )
 
 
 @kernel
@@ -167,17 +171,22 @@ def play(
     gains: Array,
     noise: Array,
     direct: Array,
-    budget: Array,
     caps: Array,
     weights: Array,
     fixed: Array,
+    signal: Array,
+    per_unit: Array,
     actions: Array,
     x: Array,
     measured: Array,
     link_rates: Array,
     features: Array,
 ) -> None:
-    decode(actions, caps, weights, x)
-    measure(gains, noise, x, measured)
-    rates(direct, x, measured, link_rates)
-    observe(fixed, direct, budget, x, measured, features)
+    """A whole step, a few games at a time, so that each stage finds its input in the cache."""
+    block = max(1, _BLOCK // x[0].size)
+    for first in range(0, len(x), block):
+        s = slice(first, first + block)
+        decode(actions[s], caps[s], weights[s], x[s])
+        measure(gains[s], noise[s], x[s], measured[s])
+        rates(direct[s], x[s], measured[s], link_rates[s])
+        observe(fixed[s], signal[s], per_unit[s], x[s], measured[s], features[s])
