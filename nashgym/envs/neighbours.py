@@ -28,9 +28,9 @@ def neighbour_features(games: RadioBatch, x: Array, measured: Array) -> Array:
     """
     gains, powers, noise, interference = games.levels(x, measured)
     ratios = np.ones((*powers.shape, _OWN + 2 * NEIGHBOURS * _EACH))
-    by_link = (dense(array, powers.shape) for array in (powers, noise, interference))
+    powers, noise, interference = (dense(a, powers.shape) for a in (powers, noise, interference))
     equal = games.budget / games.num_carriers
-    _neighbour_ratios(dense(gains, gains.shape), equal, *by_link, ratios)
+    _neighbour_ratios(dense(gains, gains.shape), equal, powers, noise, interference, ratios)
     return log_scale(ratios)
 
 

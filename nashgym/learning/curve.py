@@ -1,5 +1,6 @@
 """The learning curve: its points, its file and its picture."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -17,8 +18,8 @@ Point = dict[str, float]
 
 def curve_point(policy: Any, steps: int, scenario: ScenarioLike, **options: Any) -> Point:
     """Score on held-out channels. `options` are those of `evaluate`."""
-    options = {"seed": CURVE_SEED, "baselines": (), "workers": 1} | options
-    scores = evaluate({"policy": policy}, scenario, **options)["policy"]
+    quick: dict[str, Any] = {"seed": CURVE_SEED, "baselines": (), "workers": 1}
+    scores = evaluate({"policy": policy}, scenario, **quick | options)["policy"]
     names = [*COLUMNS[1:], "vs_equilibrium", "vs_selected", "vs_wmmse", "gap_closed"]
     names += ["own_rate", "own_regret"] if options.get("opponents") else []
     return {"steps": steps, **{name: scores[name].mean for name in names if name in scores}}
@@ -43,7 +44,7 @@ def save_picture(folder: Path, curve: Sequence[Point], title: str) -> None:
         axes.plot([point["steps"] for point in curve], values, marker="o", markersize=3)
         axes.set(xlabel="agent steps", ylabel=METRICS[name].label)
         axes.xaxis.set_major_formatter(EngFormatter())
-        if name != "sum_rate" and max(values) > 20 * min(values):
+        if name != "sum_rate" and max(filter(math.isfinite, values), default=0) > 20 * min(values):
             axes.set_yscale("log")
         if METRICS[name].percent:
             axes.yaxis.set_major_formatter(PERCENT)

@@ -10,7 +10,7 @@ from nashgym.checks import Array
 from nashgym.learning.extra import train_extra
 from nashgym.learning.modules import CarrierPpoPolicy, CarrierSacPolicy
 from nashgym.learning.policy import Design, TrainedPolicy
-from nashgym.learning.recipe import Recipe
+from nashgym.learning.recipe import SELFISH_REWARDS, Recipe
 from nashgym.learning.training_env import TrainingEnv
 from nashgym.scenarios.base import Scenario
 
@@ -19,6 +19,7 @@ with train_extra():
     from stable_baselines3 import PPO, SAC
     from stable_baselines3.common.logger import Logger
 
+BOUNDS_WEIGHT = 0.3  # see CarrierPpoPolicy.evaluate_actions
 SAC_ENTROPY = 0.02  # bits a carrier for each nat, shared among the action's entries
 SAC_MEMORY = 100  # steps of every slot
 
@@ -78,12 +79,14 @@ class Learner:
         if recipe.network == "mlp":
             policy = "MlpPolicy"
             options = self._mlp() | {"log_std_init": math.log(recipe.first_noise)}
+        bounded = recipe.network == "carrier" and recipe.reward in SELFISH_REWARDS
         model = PPO(
             policy,
             policy_kwargs=options,
             n_steps=recipe.max_cycles,
             batch_size=_nearest_divisor(size, recipe.batch_size),
             n_epochs=recipe.epochs,
+            ent_coef=BOUNDS_WEIGHT if bounded else 0.0,
             **common,
         )
         self.env.usual_actions = lambda: model.policy.action_dist.mode().numpy()

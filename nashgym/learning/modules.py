@@ -108,6 +108,16 @@ class CarrierPpoPolicy(ActorCriticPolicy):
         self.log_std = nn.Parameter(torch.zeros(()), requires_grad=False)
         self.optimizer = torch.optim.Adam(self.parameters(), lr_schedule(1), fused=True)
 
+    def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """In place of the entropy, which is fixed, rewards a largest mean action within [0, 1].
+
+        Clipped actions give no gradient, so a policy that drifts wholly out of bounds would stay
+        there. A selfish link loses nothing by this, as its action is shrunk to fit its limits.
+        """
+        values, log_probability, _ = super().evaluate_actions(obs, actions)
+        largest = self.action_dist.mode().amax(1)
+        return values, log_probability, -((largest - largest.clamp(0, 1)) ** 2)
+
 
 class _LearnedNoise(nn.Module):
     def __init__(self) -> None:
@@ -121,7 +131,8 @@ class _LearnedNoise(nn.Module):
 class CarrierSacPolicy(SACPolicy):
     def __init__(self, *spaces: Any, design: Design, sample: Array, **rest: Any) -> None:
         self._parts = design, sample
-        super().__init__(*spaces, net_arch=[], optimizer_kwargs={"fused": True}, **rest)
+        rest |= {"net_arch": [], "optimizer_kwargs": {"fused": True}}
+        super().__init__(*spaces, **rest)
 
     def make_actor(self, features_extractor: Any = None) -> Actor:
         actor: Any = super().make_actor(features_extractor)

@@ -8,7 +8,7 @@ from nashgym.checks import Array, numeric_array, one_of, whole_number
 from nashgym.envs.actions import PhysicalActions
 from nashgym.envs.core import Core
 from nashgym.envs.observations import OBSERVATIONS
-from nashgym.learning import network
+from nashgym.learning.network import SHAPES, Shapes, carrier_network, mlp_network
 
 _CHUNK = 4096  # carriers at a time, so that the hidden layers stay in the cache
 
@@ -27,16 +27,16 @@ class Design:
     squashed: bool  # by tanh; otherwise actions are clipped
 
     def __post_init__(self) -> None:
-        one_of("network", self.network, network.SHAPES)
+        one_of("network", self.network, SHAPES)
         one_of("observation", self.observation, OBSERVATIONS)
         for name in ("inputs", "outputs", "width", "depth", "learners"):
             whole_number(name, getattr(self, name))
         if not isinstance(self.squashed, bool):
             raise ValueError(f"squashed must be true or false, got {self.squashed!r:.40}.")
 
-    def shapes(self) -> network.Shapes:
+    def shapes(self) -> Shapes:
         """Of one learner's weights."""
-        return network.SHAPES[self.network](self.inputs, self.outputs, self.width, self.depth)
+        return SHAPES[self.network](self.inputs, self.outputs, self.width, self.depth)
 
 
 def _linear(x: Array, weight: Array, bias: Array | None) -> Array:
@@ -83,9 +83,9 @@ class TrainedPolicy:
             for first in range(0, len(rows), stride):
                 own = slice(first + learner, first + stride, design.learners)
                 if by_carrier:
-                    actions[own] = network.carrier_network(weights, rows[own], _linear, _relu)
+                    actions[own] = carrier_network(weights, rows[own], _linear, _relu)
                 else:
-                    actions[own] = network.mlp_network(weights, rows[own], _linear, np.tanh)
+                    actions[own] = mlp_network(weights, rows[own], _linear, np.tanh)
         actions = np.tanh(actions) if design.squashed else actions.clip(-1, 1)
         return actions.reshape(*given.shape[:-1], -1)
 

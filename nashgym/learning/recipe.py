@@ -72,7 +72,8 @@ def tuned_recipe(scenario: Scenario, given: dict[str, Any]) -> Recipe:
     core = Core(scenario)
     # With one power to choose, a selfish link just sends at its most.
     reward = "rate" if core.action_space.shape[0] > 1 else "externality"
-    chosen = Recipe(**{"reward": reward, "observation": core.observation} | given)
+    settings: dict[str, Any] = {"reward": reward, "observation": core.observation}
+    chosen = Recipe(**settings | given)
     return replace(chosen, **_defaults(core, chosen) | given)
 
 
@@ -82,12 +83,16 @@ def _defaults(core: Core, chosen: Recipe) -> dict[str, Any]:
     is_mimo = core.action_space.shape[0] > core.num_carriers
     slots, batch_size, steps, epochs = 256, 512, 500_000 if is_mimo else 250_000, 2
     settings: dict[str, Any] = {}
-    if chosen.reward not in SELFISH_REWARDS:
-        # Whether to use a carrier at all is the main choice, and it takes wide exploration.
+    if chosen.reward not in SELFISH_REWARDS and core.num_carriers == 1:
+        # Whether to send at all is the main choice, and it takes wide exploration.
         settings = {"first_noise": 0.8, "last_noise": 0.3, "learning_rate": 6e-3, "max_cycles": 8}
         steps, epochs = 2_000_000, 1
+    elif chosen.reward not in SELFISH_REWARDS:
+        # The first few rounds decide who gets which carrier, so episodes are short.
+        settings = {"first_noise": 0.5, "last_noise": 0.25, "learning_rate": 6e-3, "max_cycles": 6}
+        slots, batch_size, steps = 512, 1024, 1_500_000
     elif has_limits:
-        settings = {"first_noise": 0.3, "learning_rate": 8e-3, "max_cycles": 8, "depth": 3}
+        settings = {"first_noise": 0.3, "learning_rate": 6e-3, "max_cycles": 8, "depth": 3}
         steps, epochs = 2_500_000, 1
     if is_mimo or chosen.observation != "local":
         settings |= {"width": 64, "learning_rate": 3e-3}
@@ -105,5 +110,6 @@ def _defaults(core: Core, chosen: Recipe) -> dict[str, Any]:
         "steps": round(steps / load),
         "games": math.ceil(slots / math.sqrt(load) / (1 if chosen.opponents else core.num_links)),
         "batch_size": max(round(batch_size / load), 64),
+        "learning_rate": settings.get("learning_rate", Recipe.learning_rate) / math.sqrt(load),
         "epochs": epochs,
     }

@@ -102,6 +102,11 @@ def _require_unused(folder: Path) -> None:
             raise ValueError(f"Training would overwrite {path}. Choose another folder.")
 
 
+def _number(stored: Any) -> float:
+    """JSON has null for the infinite relative NashConv of a policy that sends nothing."""
+    return math.inf if stored is None else stored + 0
+
+
 def _resumed(
     checkpoint: Checkpoint, scenario: Scenario, given: dict[str, Any]
 ) -> tuple[Learner, list[Point]]:
@@ -110,7 +115,7 @@ def _resumed(
     try:
         recipe = Recipe(**stored)
         names = dict.fromkeys([*curves.COLUMNS, *run["curve"][0]])
-        curve = [{name: point[name] + 0 for name in names} for point in run["curve"]]
+        curve = [{name: _number(point[name]) for name in names} for point in run["curve"]]
     except (TypeError, ValueError, LookupError) as error:
         raise checkpoint.damaged(f"in its settings or curve, {str(error).rstrip('.')}") from None
     if done != curve[-1]["steps"] or done < 0:
