@@ -19,7 +19,6 @@ ALGORITHMS: dict[str, type[Algorithm]] = {
     algorithm.name: algorithm
     for algorithm in (BestResponse, Pda, Apda, Ptra, Gradient, Pricing, Wmmse)
 }
-METHODS = ("auto", *ALGORITHMS)
 CENTRAL = "centralised"
 
 # What `auto` tries, and for how many rounds it waits for the gap to halve.
@@ -56,7 +55,7 @@ def run_method(
 ) -> Progress:
     """Run a method on a batch. A game has converged if its gap is at most `tol`."""
     options = options or {}
-    _check_options(one_of("method", method, METHODS), options)
+    _check_options(one_of("method", method, ("auto", *ALGORITHMS)), options)
     progress = Progress.at(games.uniform() if start is None else start)
     stages: list[tuple[type[Algorithm], int | None]]
     if method != "auto":

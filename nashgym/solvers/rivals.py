@@ -89,8 +89,8 @@ class Pricing(_SumRate):
 class Wmmse(_SumRate):
     """Weighted minimum mean squared error (Shi, Razaviyayn, Luo and He), under all the limits.
 
-    The sum rate can rest for many rounds while a nearly silent carrier comes back, so the method
-    is done only when no carrier's power is growing either.
+    The sum rate can rest for many rounds while play creeps off a saddle or a nearly silent carrier
+    comes back, so the method is done only when the powers are at rest too.
     """
 
     name = "wmmse"
@@ -116,4 +116,6 @@ class Wmmse(_SumRate):
         before, self.sum_rate = self.sum_rate, payoffs.sum(axis=1)
         earlier, self.sizes = self.sizes, self._carrier_sizes(x)
         growing = (self.sizes > 1.01 * earlier).any(axis=1)
-        return np.maximum(relative(np.abs(self.sum_rate - before), self.sum_rate), 0.01 * growing)
+        moved = relative(np.abs(self.sizes - earlier).max(axis=1), self.sizes.max(axis=1))
+        gained = relative(np.abs(self.sum_rate - before), self.sum_rate)
+        return np.maximum(gained, np.maximum((10 * moved) ** 2, 0.01 * growing))

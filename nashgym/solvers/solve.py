@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from nashgym.checks import one_of, real_number, whole_number
+from nashgym.checks import real_number, whole_number
 from nashgym.games.base import Game, GameBatch, relative, require_game
 from nashgym.solvers.iteration import Progress
 from nashgym.solvers.merits import InterferenceMerit, Merit
-from nashgym.solvers.methods import ALGORITHMS, METHODS, run_method
+from nashgym.solvers.methods import ALGORITHMS, run_method
 from nashgym.solvers.schedules import Asynchronous
 from nashgym.solvers.solution import ConvergenceWarning, Solution
 
@@ -92,7 +92,6 @@ def _solve(
     seed: int | None,
     options: dict[str, Any],
 ) -> tuple[list[Solution], list[float]]:
-    one_of("method", method, METHODS)
     given = {name: value for name, value in options.items() if value is not None}
     if max_iterations is not None:
         max_iterations = whole_number("max_iterations", max_iterations, 0)

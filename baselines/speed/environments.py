@@ -1,0 +1,88 @@
+"""Steps through the public API, resets included."""
+
+from collections.abc import Callable, Iterator
+
+import gymnasium
+import numpy as np
+import numpy_peer
+from timing import Row, check, duration, side_by_side, speed_up
+
+import nashgym
+
+ENV_ID = "nashgym/InterferenceChannel-v0"
+
+
+def stepper(env: gymnasium.Env, steps: int) -> Callable[[], None]:
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    actions = [env.action_space.sample() for _ in range(steps)]
+
+    def run() -> None:
+        for action in actions:
+            _, _, terminated, truncated, _ = env.step(action)
+            if terminated or truncated:
+                env.reset()
+
+    return run
+
+
+def episode_runner(env: object, actions: np.ndarray) -> Callable[[], None]:
+    def run() -> None:
+        for step in range(65):  # the last is the reset
+            env.step(actions[step % len(actions)])
+
+    return run
+
+
+def batched(games: int, links: int, carriers: int, taps: int) -> list[Callable[[], None]]:
+    """An episode of ours and of NumPy's, once they have been seen to agree."""
+    scenario = nashgym.get_scenario(
+        "siso-small-v0", links=links, carriers=carriers, budget=carriers, fading={"taps": taps}
+    )
+    ours = gymnasium.make_vec(ENV_ID, games, scenario=scenario)
+    theirs = numpy_peer.Batch(games, links, carriers, taps, seed=0)
+    check(ours.reset(seed=0)[0], theirs.reset(), 1e-5)
+    actions = np.array([ours.action_space.sample() for _ in range(4)])
+    for step in range(130):
+        (seen, rewards, *_), expected = ours.step(actions[step % 4]), theirs.step(actions[step % 4])
+        check(seen, expected[0], 1e-5)
+        check(rewards, expected[1], 1e-9)
+    return [episode_runner(env, actions) for env in (ours, theirs)]
+
+
+def against_cartpole() -> Iterator[Row]:
+    steps = 6400
+    runs = [stepper(gymnasium.make(name), steps) for name in ("CartPole-v1", ENV_ID)]
+    cartpole, single, small, plain = side_by_side(*runs, *batched(256, 4, 8, 4), repeats=15)
+    yield speed_up("One `siso-small-v0` step", single / steps, "CartPole", cartpole / steps, 0.5)
+    per_game = small / 64 / 256
+    yield speed_up("256 batched games, a game", per_game, "CartPole", cartpole / steps, 20)
+    yield speed_up("Batched step, 256 of 4 x 8", small / 64, "NumPy", plain / 64, 3)
+
+
+def large_games() -> Iterator[Row | str]:
+    for games in (16, 256):
+        gains = np.ones(games * 25 * 25 * 128)
+        ours, theirs, reading = side_by_side(
+            *batched(games, 25, 128, 10), lambda a=gains: [a @ a for _ in range(64)], repeats=3
+        )
+        yield speed_up(f"Batched step, {games} of 25 x 128", ours / 64, "NumPy", theirs / 64, 3)
+        rate = 64 * gains.nbytes / 1e9
+        yield (
+            f"With {games} games of 25 x 128 ({gains.nbytes / 1e6:.0f} MB of gains), a step reads "
+            f"them at {rate / ours:.1f} GB/s. One core reads such an array at {rate / reading:.1f} "
+            f"GB/s, so the step runs at {reading / ours:.0%} of that bandwidth."
+        )
+
+
+def mobile_env_for_context() -> Iterator[str]:
+    import mobile_env  # noqa: F401
+
+    five_links = gymnasium.make(ENV_ID, scenario=nashgym.get_scenario("siso-small-v0", links=5))
+    envs = (five_links, gymnasium.make("mobile-small-central-v0"))
+    ours, theirs = side_by_side(*(stepper(env, 640) for env in envs), repeats=3)
+    yield (
+        f"mobile-env with 5 users makes {640 / theirs:,.0f} steps a second ({duration(theirs / 640)}"
+        f" each), and nashgym with 5 links {640 / ours:,.0f}. Its physics differs: users move and "
+        "choose cells."
+    )

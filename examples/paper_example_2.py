@@ -1,0 +1,39 @@
+"""The paper's Example 2: best responses against gradient play, on a monotone game."""
+
+import math
+import warnings
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import nashgym
+
+LN2 = math.log(2)  # the paper's steps are in nats
+RUNS = {
+    "best response": {"method": "best-response", "schedule": "simultaneous"},
+    "PDA, the paper's tau": {"method": "pda", "schedule": "simultaneous", "tau": 3.5 / LN2},
+    "gradient, the paper's steps": {"method": "gradient", "step": LN2, "regularisation": 1 / LN2},
+    "gradient, default steps": {"method": "gradient"},
+}
+
+game = nashgym.get_scenario("paper-siso-low-v0").game(seed=0)
+print("Proved monotone:", nashgym.diagnose(game).monotone)
+start = np.random.default_rng(0).random((25, 128)) * game.budget[:, None] / 128
+
+strongest = np.argsort(game.rates(nashgym.solve(game).profile))[-3:]
+
+# A run that is cut short is part of the comparison here.
+warnings.simplefilter("ignore", nashgym.ConvergenceWarning)
+figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
+for number, (name, options) in enumerate(RUNS.items()):
+    solution = nashgym.solve(game, start=start, max_iterations=3000, **options)
+    gap = solution.history / solution.payoff_history.sum(axis=1)
+    reached = [np.argmax(gap <= level) if gap.min() <= level else ">3000" for level in (1e-2, 1e-4)]
+    print(f"{name:30}rounds to 1% NashConv: {reached[0]}, to 0.01%: {reached[1]}")
+    rounds = np.arange(1, len(gap) + 1)
+    left.plot(rounds, solution.payoff_history[:, strongest], color=f"C{number}")
+    right.plot(rounds, gap.clip(1e-10), color=f"C{number}", label=name)
+left.set(xlabel="round + 1", ylabel="the three highest rates (bit)", xscale="log")
+right.set(xlabel="round + 1", ylabel="relative NashConv", xscale="log", yscale="log")
+figure.legend(loc="outside lower center", ncols=4, frameon=False)
+figure.savefig("paper-example-2.png")
