@@ -95,6 +95,16 @@ def test_the_counterfactual_baseline_is_the_reward_of_a_replay(scenario, reward)
         assert advantages[:, link] == pytest.approx((rewards - replay)[:, link], abs=1e-7)
 
 
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_policy_that_is_wholly_out_of_bounds_comes_back(side):
+    lost = learner(learning_rate=0.03, steps=1000, first_noise=0.05)
+    lost.model.policy.mlp_extractor.actor.weights[0]["last.bias"].data.fill_(4.0 * side)
+    rows = lost.env.reset()
+    assert np.all(lost.policy()(rows) == side)
+    lost.learn(500, lambda: None)
+    assert np.median(side * lost.policy()(rows)) < 1
+
+
 def test_independent_learners_have_their_own_weights_and_links():
     policy = train(SMALL, learners="independent", **TINY).policy
     assert len(np.unique(policy(np.ones((4, 24)))[:, 0])) == 4
@@ -183,6 +193,16 @@ def test_a_damaged_run_does_not_resume(tmp_path, change, reason):
     (folder / "checkpoint.json").write_text(json.dumps(document))
     with pytest.raises(ValueError, match=reason):
         train(SMALL, folder, resume=True)
+
+
+def test_a_run_whose_links_earn_nothing_saves_and_resumes(tmp_path):
+    deaf = nashgym.SisoGame(np.zeros((2, 2, 2)))
+    train(deaf, tmp_path, **TINY)
+    document = Checkpoint(tmp_path).document
+    document["run"]["curve"][1]["relative_nash_conv"] = None
+    (tmp_path / "checkpoint.json").write_text(json.dumps(document))
+    curve = train(deaf, tmp_path, resume=True, steps=80).curve
+    assert (curve[1]["relative_nash_conv"], curve[-1]["sum_rate"]) == (np.inf, 0)
 
 
 def test_other_files_are_left_alone(tmp_path):
