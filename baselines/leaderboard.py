@@ -20,7 +20,7 @@ REFERENCES = (
     "uniform",
     "random",
 )
-METRICS = ("sum_rate", "relative_nash_conv", "vs_equilibrium", "vs_wmmse", "gap_closed")
+METRICS = ("sum_rate", "relative_nash_conv", "vs_equilibrium", "vs_wmmse")
 INTRODUCTION = """# Leaderboard
 
 Written by `python baselines/leaderboard.py` from the weights in [weights/](weights), which
@@ -33,7 +33,7 @@ their intervals are rough. A learner "from" another scenario runs its weights un
 Reference policies play one round a step, all links at once. The columns that compare with the
 equilibrium and WMMSE use those solved in full on the last round's channel, so the `wmmse` row can
 fall short of 100%. Learners with the rate reward aim at NashConv 0; those with the externality
-reward aim at the sum rate.
+reward aim at the sum rate. See also [where the learners fall short](../docs/training.md#limits).
 """
 
 
@@ -54,7 +54,7 @@ BOARDS = (
     Board("siso-strong-v0", 1000, ("siso-strong", "siso-small")),
     Board("siso-fading-v0", 200, ("siso-small",)),
     Board("cognitive-v0", 200, ("cognitive",)),
-    Board("shared-receiver-v0", 200, ("siso-small", "siso-strong")),
+    Board("shared-receiver-v0", 200, ("siso-small",)),
     Board("mimo-small-v0", 200, ("mimo-small",)),
     Board("mimo-cognitive-v0", 20, ("mimo-cognitive",)),
     Board("gaussian-ic-v0", 200, ("gaussian-ic", "cellular")),
@@ -91,7 +91,9 @@ def section(board: Board) -> str:
             baselines=("equilibrium", "wmmse"),
         )
     print(scenario.name, flush=True)
-    table = result.to_markdown(METRICS).strip()
+    # Where nobody seeks the sum rate the gap is slight, and shares of it say little.
+    cooperative = any("externality" in label for label in policies)
+    table = result.to_markdown([*METRICS, "gap_closed"] if cooperative else METRICS).strip()
     return f"## {scenario.name}\n\n{board.episodes:,} episodes.\n\n{table}\n"
 
 
