@@ -1,7 +1,7 @@
 """Train the recipes again, and replace their stored weights: python baselines/retrain.py [NAME ...]
 
-Whole runs, with their curves and logs, go to --runs. One that is there already is resumed, so delete
-it to start afresh.
+Whole runs, with their curves and logs, go to --runs. One that is there already is resumed, so
+delete it to start afresh.
 """
 
 import argparse

@@ -1,6 +1,7 @@
 """The learning curve: its points, its file and its picture."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,10 @@ Point = dict[str, float]
 def curve_point(policy: Any, steps: int, scenario: ScenarioLike, **options: Any) -> Point:
     """Score on held-out channels. `options` are those of `evaluate`."""
     quick: dict[str, Any] = {"seed": CURVE_SEED, "baselines": (), "workers": 1}
-    scores = evaluate({"policy": policy}, scenario, **quick | options)["policy"]
+    with warnings.catch_warnings():
+        # Repeats of a small test split only narrow the intervals, and a curve shows none.
+        warnings.filterwarnings("ignore", ".* samples? to evaluate on")
+        scores = evaluate({"policy": policy}, scenario, **quick | options)["policy"]
     names = [*COLUMNS[1:], "vs_equilibrium", "vs_selected", "vs_wmmse", "gap_closed"]
     names += ["own_rate", "own_regret"] if options.get("opponents") else []
     return {"steps": steps, **{name: scores[name].mean for name in names if name in scores}}
@@ -44,6 +48,7 @@ def save_picture(folder: Path, curve: Sequence[Point], title: str) -> None:
         axes.plot([point["steps"] for point in curve], values, marker="o", markersize=3)
         axes.set(xlabel="agent steps", ylabel=METRICS[name].label)
         axes.xaxis.set_major_formatter(EngFormatter())
+        axes.locator_params(axis="x", nbins=6)
         if name != "sum_rate" and max(filter(math.isfinite, values), default=0) > 20 * min(values):
             axes.set_yscale("log")
         if METRICS[name].percent:

@@ -12,6 +12,7 @@ from nashgym.policies.reference import REFERENCE
 from nashgym.scenarios.base import Scenario
 
 SELFISH_REWARDS = ("rate", "regret")
+_MOST_CARRIER_STEPS = {"ppo": 20_000_000, "sac": 5_000_000}  # keeps a default run to minutes
 _CHOICES = {
     "reward": REWARDS,
     "observation": OBSERVATIONS,
@@ -102,12 +103,11 @@ def _defaults(core: Core, chosen: Recipe) -> dict[str, Any]:
     if chosen.algorithm == "sac":
         settings |= {"learning_rate": 3e-3, "max_cycles": 8}
         slots, batch_size, steps, epochs = 128, 128, 150_000, 1
-    if chosen.learners == "independent":
-        steps *= 2
     # The work in a step grows with the carriers, so many carriers get fewer, smaller batches.
     load = max(core.num_carriers / 8, 1.0)
+    steps = min(steps, math.ceil(_MOST_CARRIER_STEPS[chosen.algorithm] / core.num_carriers))
     return settings | {
-        "steps": round(steps / load),
+        "steps": 2 * steps if chosen.learners == "independent" else steps,
         "games": math.ceil(slots / math.sqrt(load) / (1 if chosen.opponents else core.num_links)),
         "batch_size": max(round(batch_size / load), 64),
         "learning_rate": settings.get("learning_rate", Recipe.learning_rate) / math.sqrt(load),

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -205,6 +206,13 @@ def test_a_run_whose_links_earn_nothing_saves_and_resumes(tmp_path):
     assert (curve[1]["relative_nash_conv"], curve[-1]["sum_rate"]) == (np.inf, 0)
 
 
+def test_a_small_data_set_trains_without_warnings(tmp_path):
+    np.save(tmp_path / "gains.npy", np.random.default_rng(0).exponential(size=(20, 3, 3)))
+    scenario = nashgym.load_channels(tmp_path / "gains.npy").scenario(1.0, 1.0)
+    run = train(scenario, **TINY)
+    assert (run.settings["reward"], run.curve[-1]["steps"]) == ("externality", 72)
+
+
 def test_other_files_are_left_alone(tmp_path):
     (tmp_path / "curve.csv").write_text("mine")
     for out, reason in ((tmp_path, "would overwrite"), (tmp_path / "curve.csv", "is a file")):
@@ -219,7 +227,10 @@ def test_other_files_are_left_alone(tmp_path):
 )
 def test_a_stopped_run_keeps_its_checkpoint_and_resumes(tmp_path, stop, status):
     words = ["-m", "nashgym", "train", SMALL, "--out", tmp_path, "--steps", "100000"]
-    with subprocess.Popen([sys.executable, *words], stderr=subprocess.PIPE, text=True) as process:
+    # A shell's background job would otherwise inherit an ignored Ctrl-C.
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    options = {"stderr": subprocess.PIPE, "text": True, "preexec_fn": heed}
+    with subprocess.Popen([sys.executable, *words], **options) as process:
         while not (tmp_path / "checkpoint.json").exists() or not (
             seen := Checkpoint(tmp_path).entry("run", "steps", kind=int)
         ):
