@@ -8,8 +8,10 @@ from ray.tune.registry import register_env
 
 import nashgym
 
+OPTIONS = {"scenario": "siso-small-v0", "reward": "regret", "max_cycles": 4}
+
 ray.init(address="local", num_cpus=1, include_dashboard=False, _node_ip_address="127.0.0.1")
-register_env("nashgym", lambda _: ParallelPettingZooEnv(nashgym.parallel_env(max_cycles=4)))
+register_env("nashgym", lambda _: ParallelPettingZooEnv(nashgym.parallel_env(**OPTIONS)))
 
 algorithm = (
     PPOConfig()

@@ -1,7 +1,7 @@
 """TorchRL's PPO, with one policy shared by all links. Needs `torchrl`."""
 
 import torch
-from tensordict.nn import NormalParamExtractor, TensorDictModule
+from tensordict.nn import InteractionType, NormalParamExtractor, TensorDictModule
 from torchrl.envs import PettingZooWrapper
 from torchrl.modules import MLP, IndependentNormal, ProbabilisticActor
 from torchrl.objectives import ClipPPOLoss
@@ -9,7 +9,10 @@ from torchrl.objectives import ClipPPOLoss
 import nashgym
 
 torch.manual_seed(0)
-env = PettingZooWrapper(nashgym.parallel_env("siso-small-v0", max_cycles=4), seed=0)
+# Regret varies much less with the channel than the rate does, so small batches suffice.
+env = PettingZooWrapper(
+    nashgym.parallel_env("siso-small-v0", reward="regret", max_cycles=2), seed=0
+)
 OBSERVATION, ACTION, VALUE = ("link", "observation"), ("link", "action"), ("link", "state_value")
 features, size = env.observation_spec[OBSERVATION].shape[-1], env.full_action_spec[ACTION].shape[-1]
 
@@ -22,6 +25,7 @@ actor = ProbabilisticActor(
     in_keys=normal,
     out_keys=[ACTION],
     distribution_class=IndependentNormal,
+    default_interaction_type=InteractionType.RANDOM,  # or rollouts would not explore
     return_log_prob=True,
 )
 critic = TensorDictModule(MLP(features, 1, num_cells=[64, 64]), [OBSERVATION], [VALUE])
@@ -38,8 +42,8 @@ optimiser = torch.optim.Adam(loss.parameters(), lr=2e-3)
 for _ in range(25):  # raise this for a policy worth keeping
     with torch.no_grad():
         batch = env.rollout(100, actor, break_when_any_done=False)
-        # A link plays for this round's rate alone, so the return is the reward.
-        target = batch["next", "link", "reward"] / 8
+        # A link plays for this round alone, so the return is the reward.
+        target = batch["next", "link", "reward"]
         advantage = target - critic(batch)[VALUE]
         batch["link", "value_target"] = target
         batch["link", "advantage"] = (advantage - advantage.mean()) / advantage.std()

@@ -77,4 +77,8 @@ def test_the_docs_list_every_public_name_and_scenario():
     ],
 )
 def test_an_example_runs(example, tmp_path):
-    assert run([example], tmp_path).strip()
+    printed = run([example], tmp_path)
+    assert printed.strip()
+    if example.name in FRAMEWORKS:
+        learned, uniform = map(float, re.findall(r"([\d.]+)% \[", printed))
+        assert learned < uniform  # in relative NashConv

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import gymnasium
 import numpy as np
 import numpy_peer
-from timing import Row, check, duration, side_by_side, speed_up
+from timing import Row, check, side_by_side, speed_up
 
 import nashgym
 
@@ -82,7 +82,7 @@ def mobile_env_for_context() -> Iterator[str]:
     envs = (five_links, gymnasium.make("mobile-small-central-v0"))
     ours, theirs = side_by_side(*(stepper(env, 640) for env in envs), repeats=3)
     yield (
-        f"mobile-env with 5 users makes {640 / theirs:,.0f} steps a second ({duration(theirs / 640)}"
-        f" each), and nashgym with 5 links {640 / ours:,.0f}. Its physics differs: users move and "
+        f"mobile-env with 5 users makes {640 / theirs:,.0f} steps a second, "
+        f"and nashgym with 5 links {640 / ours:,.0f}. Its physics differs: users move and "
         "choose cells."
     )
