@@ -14,15 +14,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import safetensors.numpy
 
 from nashgym.checks import Array
 from nashgym.evaluation.documents import plain, read_document
-from nashgym.learning.extra import train_extra
 from nashgym.learning.policy import Design, TrainedPolicy
 from nashgym.storage import write_atomically
-
-with train_extra():
-    import safetensors.numpy
 
 FORMAT, FORMAT_VERSION = "nashgym-checkpoint", 1
 DOCUMENT = "checkpoint.json"

@@ -113,7 +113,7 @@ def test_a_mistake_is_one_line(run, line, cause):
 
 def test_without_the_train_extra_the_demo_says_how_to_get_it(tmp_path):
     script = (
-        "import sys; sys.modules.update(torch=None, stable_baselines3=None, safetensors=None)\n"
+        "import sys; sys.modules.update(torch=None, stable_baselines3=None)\n"
         "from nashgym.cli import main; main(['demo'])"
     )
     done = subprocess.run(
