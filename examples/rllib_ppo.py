@@ -1,5 +1,9 @@
 """RLlib's multi-agent PPO, with one policy shared by all links. Needs `ray[rllib]`."""
 
+import os
+
+os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # keeps Ray on loopback, on Linux too
+
 import ray
 import torch
 from ray.rllib.algorithms.ppo import PPOConfig
@@ -10,7 +14,7 @@ import nashgym
 
 OPTIONS = {"scenario": "siso-small-v0", "reward": "regret", "max_cycles": 4}
 
-ray.init(address="local", num_cpus=1, include_dashboard=False, _node_ip_address="127.0.0.1")
+ray.init(address="local", num_cpus=1, include_dashboard=False)
 register_env("nashgym", lambda _: ParallelPettingZooEnv(nashgym.parallel_env(**OPTIONS)))
 
 algorithm = (
