@@ -12,6 +12,7 @@ from gymnasium.vector.utils import batch_space
 from nashgym.checks import Array, one_of, whole_number
 from nashgym.envs.adapter import RENDER_METADATA, Adapter, OneGame
 from nashgym.envs.core import DEFAULT_SCENARIO, Core, generators
+from nashgym.games.compiled import kernel
 from nashgym.games.radio import RadioGame
 from nashgym.scenarios.registry import ScenarioLike
 
@@ -25,6 +26,15 @@ def _joined(space: Box, links: int) -> Box:
 def _rewards_counted(core: Core) -> int:
     """How many links' rewards the joint reward adds up: a shared one counts once."""
     return 1 if core.reward == "sum-rate" else core.num_links
+
+
+@kernel
+def _joint_rewards(rewards: Array, counted: int, totals: Array) -> None:
+    for b in range(len(totals)):
+        totals[b] = rewards[b, 0]
+    for i in range(1, counted):  # outermost, so that the order is the single environment's
+        for b in range(len(totals)):
+            totals[b] += rewards[b, i]
 
 
 class OneGameEnv(OneGame, gymnasium.Env[Array, Array]):
@@ -106,6 +116,7 @@ class VectorChannel(Adapter, VectorEnv[Array, Array, Array]):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self._action_shape = (self.num_envs, *self.single_action_space.shape)
+        self._everywhere = np.ones(self.num_envs, bool)
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: Info | None = None
@@ -128,15 +139,18 @@ class VectorChannel(Adapter, VectorEnv[Array, Array, Array]):
             final = {"final_obs": np.fromiter(observations, object), "final_info": info}
             observations, info = self.reset()
             info |= final | {f"_{key}": ~never for key in final}
-        total: Any = sum(rewards.T[: _rewards_counted(core)])  # in the single environment's order
-        return observations, total, never, truncated, info
+        _joint_rewards(rewards, _rewards_counted(core), totals := np.empty(self.num_envs))
+        return observations, totals, never, truncated, info
 
     def _results(self, observations: Array, rewards: Array) -> tuple[Array, Info]:
         if self.render_mode == "human":
             self._picture()
-        present = np.ones(self.num_envs, bool)
-        info = {"rewards": rewards, "_rewards": present}
-        info |= {"rates": self.core.rates.copy(), "_rates": present.copy()}
+        info = {
+            "rewards": rewards,
+            "_rewards": self._everywhere.copy(),
+            "rates": self.core.rates.copy(),
+            "_rates": self._everywhere.copy(),
+        }
         return observations.reshape(self.num_envs, -1), info
 
     @property

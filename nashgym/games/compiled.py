@@ -25,21 +25,21 @@ _SAFE_FAST_MATH = {"reassoc", "contract", "nsz"}
 _checksums: dict[str, int] = {}
 
 
-def _checksum(function: Callable[..., Any]) -> int:
-    """Of the function's file, and of the files of kernels that it imports."""
-    if function.__module__ not in _checksums:
-        names = function.__globals__.values()
+def watch(module: dict[str, Any]) -> int:
+    """The checksum of a module's file, given its globals, and of watched files that it imports."""
+    if module["__name__"] not in _checksums:
+        names = module.values()
         imported = {getattr(value, "__module__", getattr(value, "__name__", "")) for value in names}
-        others = sorted(_checksums[module] for module in imported if module in _checksums)
-        source = Path(function.__code__.co_filename)
+        others = sorted(_checksums[name] for name in imported if name in _checksums)
+        source = Path(module.get("__file__", ""))
         text = source.read_bytes() if source.is_file() else b""
-        _checksums[function.__module__] = zlib.crc32(text + repr(others).encode())
-    return _checksums[function.__module__]
+        _checksums[module["__name__"]] = zlib.crc32(text + repr(others).encode())
+    return _checksums[module["__name__"]]
 
 
 def _compile(function: Function, inline: str) -> Function:
     # Numba's cache watches only a kernel's own file, and would keep a stale copy of its callees.
-    function.__qualname__ += f"_{_checksum(function):x}"
+    function.__qualname__ += f"_{watch(function.__globals__):x}"
     options: dict[str, Any] = {
         "nogil": True,
         "error_model": "numpy",

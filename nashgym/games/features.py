@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from nashgym.checks import Array
-from nashgym.games.compiled import kernel
+from nashgym.games.compiled import dense, inlined, kernel
 from nashgym.games.radio import FEATURE_BOUND
 
 _SMALLEST, _LARGEST = 100.0**-FEATURE_BOUND, 100.0**FEATURE_BOUND
@@ -15,25 +15,29 @@ _C1, _C3, _C5, _C7 = (np.float32(1 / (n * math.log(10))) for n in (1, 3, 5, 7))
 _ONE, _BOUND = np.float32(1), np.float32(FEATURE_BOUND)
 
 
-@kernel
-def log_scale_in_place(ratios: Array) -> None:
-    """Replace flat float32 ratios by their features, log10(ratio) / 2, within the bounds.
+@inlined
+def feature(ratio: float) -> np.float32:
+    """log10(ratio) / 2, within the bounds.
 
     Numba cannot vectorise a call to log, so this splits off the exponent and sums a series.
     """
+    bounded = min(max(np.float32(ratio), np.float32(_SMALLEST)), np.float32(_LARGEST))
+    bits = np.float32(bounded).view(np.int32)
+    octaves = np.int32(np.int32(bits - _ROOT_HALF_BITS) >> 23)
+    mantissa = np.int32(bits - (octaves << 23)).view(np.float32)
+    s = (mantissa - _ONE) / (mantissa + _ONE)
+    z = s * s
+    series = s * (_C1 + z * (_C3 + z * (_C5 + z * _C7)))
+    return min(max(np.float32(octaves) * _FEATURE_PER_OCTAVE + series, -_BOUND), _BOUND)
+
+
+@kernel
+def _features(ratios: Array, features: Array) -> None:
     for n in range(ratios.size):
-        ratio = min(max(ratios[n], np.float32(_SMALLEST)), np.float32(_LARGEST))
-        bits = np.float32(ratio).view(np.int32)
-        octaves = np.int32(np.int32(bits - _ROOT_HALF_BITS) >> 23)
-        mantissa = np.int32(bits - (octaves << 23)).view(np.float32)
-        s = (mantissa - _ONE) / (mantissa + _ONE)
-        z = s * s
-        series = s * (_C1 + z * (_C3 + z * (_C5 + z * _C7)))
-        ratios[n] = min(max(np.float32(octaves) * _FEATURE_PER_OCTAVE + series, -_BOUND), _BOUND)
+        features[n] = feature(ratios[n])
 
 
 def log_scale(ratios: Array) -> Array:
-    with np.errstate(over="ignore"):
-        features = np.array(ratios, np.float32, order="C")
-    log_scale_in_place(features.reshape(-1))
+    features = np.empty(ratios.shape, np.float32)
+    _features(dense(ratios, ratios.shape).reshape(-1), features.reshape(-1))
     return features

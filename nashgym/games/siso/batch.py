@@ -240,7 +240,7 @@ class SisoBatch(RadioBatch):
         return (2 * self._fractions(x) - 1).clip(-1, 1).astype(np.float32)
 
     @cached_property
-    def _observer(self) -> tuple[Array, Array, Array]:
+    def _observer(self) -> tuple[Array, Array, Array, Array]:
         """The features that play does not change, and the scales of the two that it does."""
         unit = self.budget[..., None] / self.num_carriers
         signal = self.direct * unit
@@ -251,14 +251,15 @@ class SisoBatch(RadioBatch):
         if self.pu_gains is not None:
             loads = np.minimum(self._load_per_power()[:, :, 1:], 1e200)
             limits.extend(np.moveaxis(loads * self.budget[..., None, None], 2, 0))
-        fixed = np.zeros((*self.caps.shape, physics.LIMITS + len(limits)), np.float32)
-        fixed[..., physics.SNR] = log_scale(signal / self.noise)
-        for feature, ratios in enumerate(limits, physics.LIMITS):
-            fixed[..., feature] = log_scale(ratios)
-        return fixed, signal, per_unit
+        of_limits = np.stack(limits, axis=-1) if limits else np.empty((*signal.shape, 0))
+        return log_scale(signal / self.noise), log_scale(of_limits), signal, per_unit
+
+    def _blank_features(self) -> Array:
+        games, links, carriers, extra = self._observer[1].shape
+        return np.empty((games, links, carriers, physics.BASIC_FEATURES + extra), np.float32)
 
     def features(self, x: Array, measured: Array) -> Array:
-        features = np.empty_like(self._observer[0])
+        features = self._blank_features()
         physics.observe(*self._observer, x, measured, features)
         return features
 
@@ -268,7 +269,7 @@ class SisoBatch(RadioBatch):
 
     def play(self, actions: Array) -> tuple[Array, Array, Array, Array]:
         observer, shape = self._observer, actions.shape
-        out = np.empty(shape), np.empty(shape), np.empty(shape[:2]), np.empty_like(observer[0])
+        out = np.empty(shape), np.empty(shape), np.empty(shape[:2]), self._blank_features()
         physics.play(
             self.gains, self.noise, self.direct, self.caps, self.weights, *observer, actions, *out
         )

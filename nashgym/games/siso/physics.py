@@ -6,9 +6,10 @@ import numpy as np
 
 from nashgym.checks import Array
 from nashgym.games.compiled import inlined, kernel
-from nashgym.games.features import log_scale_in_place
+from nashgym.games.features import feature
+from nashgym.games.lanes import WIDTH, add_product, load, prefetch, store
 
-SNR, SINR, OWN_POWER, LIMITS = range(4)  # where each carrier's features stand
+BASIC_FEATURES = 3  # of each carrier: SNR, SINR and own power. Those of the limits follow.
 
 _BLOCK = 1024  # entries at a time: long loops that still fit the first cache
 _BITS_PER_NAT = 1 / math.log(2)
@@ -35,7 +36,7 @@ def decode(actions: Array, caps: Array, weights: Array, x: Array) -> None:
 
 @inlined
 def measure_link(gains: Array, noise: Array, x: Array, measured: Array, b: int, i: int) -> None:
-    """Reads the gains as three separate forward streams, which is what memory serves best."""
+    """Memory is the limit, so this reads three streams of gains and asks for the next link's."""
     links, carriers = x.shape[1:]
     if carriers == 1:
         total = noise[b, i, 0]
@@ -43,21 +44,25 @@ def measure_link(gains: Array, noise: Array, x: Array, measured: Array, b: int, 
             total += gains[b, i, j, 0] * x[b, j, 0] if j != i else 0.0
         measured[b, i, 0] = total
         return
-    for k in range(carriers):
-        measured[b, i, k] = noise[b, i, k]
-    third = (links - 1) // 3
+    third, ahead = (links - 1) // 3, links * carriers
+    for k in range(0, carriers, WIDTH):
+        left = carriers - k
+        heard = load(noise, (b, i, k), left)
+        for rest in range(3 * third, links - 1):
+            j = _other(rest, i)
+            prefetch(gains, (b, i, j, k), ahead)
+            heard = add_product(heard, load(gains, (b, i, j, k), left), load(x, (b, j, k), left))
+        store(measured, (b, i, k), left, heard)
     for n in range(third):
-        p, q, r = _other(n, i), _other(n + third, i), _other(n + 2 * third, i)
-        for k in range(carriers):
-            measured[b, i, k] += (
-                gains[b, i, p, k] * x[b, p, k]
-                + gains[b, i, q, k] * x[b, q, k]
-                + gains[b, i, r, k] * x[b, r, k]
-            )
-    for rest in range(3 * third, links - 1):
-        p = _other(rest, i)
-        for k in range(carriers):
-            measured[b, i, k] += gains[b, i, p, k] * x[b, p, k]
+        senders = _other(n, i), _other(n + third, i), _other(n + 2 * third, i)
+        for k in range(0, carriers, WIDTH):
+            left = carriers - k
+            heard = load(measured, (b, i, k), left)
+            for j in senders:
+                prefetch(gains, (b, i, j, k), ahead)
+                gain, power = load(gains, (b, i, j, k), left), load(x, (b, j, k), left)
+                heard = add_product(heard, gain, power)
+            store(measured, (b, i, k), left, heard)
 
 
 @inlined
@@ -108,8 +113,11 @@ def rates(direct: Array, x: Array, measured: Array, out: Array) -> None:
             product = 1.0
             for k in range(carriers):
                 product *= 1 + direct[b, i, k] * x[b, i, k] / measured[b, i, k]
-            if 1.5 < product < math.inf:
-                out[b, i] = _BITS_PER_NAT * math.log(product)
+            out[b, i] = product
+    for b in range(games):  # apart, since a call in the loop above would slow all of it
+        for i in range(links):
+            if 1.5 < out[b, i] < math.inf:
+                out[b, i] = _BITS_PER_NAT * math.log(out[b, i])
                 continue
             excess = nats = 0.0  # the product has overflowed, or lost the digits of a tiny rate
             for k in range(carriers):
@@ -139,31 +147,42 @@ def externalities(gains: Array, noise: Array, x: Array, measured: Array, out: Ar
 
 
 @kernel
-def observe(
-    fixed: Array, signal: Array, per_unit: Array, x: Array, measured: Array, features: Array
+def _basic_features(
+    snr: Array, signal: Array, per_unit: Array, x: Array, measured: Array, out: Array
 ) -> None:
-    """Copy the `fixed` features and add the two that depend on play.
+    """Flat, and with a constant stride, so that the loop vectorises."""
+    for n in range(x.size):
+        out[BASIC_FEATURES * n] = snr[n]
+        out[BASIC_FEATURES * n + 1] = feature(signal[n] / measured[n])
+        out[BASIC_FEATURES * n + 2] = feature(1 + x[n] * per_unit[n])
+
+
+@kernel
+def observe(
+    snr: Array,
+    of_limits: Array,
+    signal: Array,
+    per_unit: Array,
+    x: Array,
+    measured: Array,
+    features: Array,
+) -> None:
+    """`snr` and `of_limits` are the features that play does not change.
 
     `signal` is what each carrier would receive at equal power, and `per_unit` one over that power.
     """
-    width, signals, scales = fixed.shape[3], signal.ravel(), per_unit.ravel()
-    powers, floors, source, target = x.ravel(), measured.ravel(), fixed.ravel(), features.ravel()
-    sinr, own = np.empty(_BLOCK, np.float32), np.empty(_BLOCK, np.float32)
-    for start in range(0, x.size, _BLOCK):
-        first, count = np.uint64(start), np.uint64(min(_BLOCK, x.size - start))
-        for n in range(count):
-            sinr[n] = signals[first + n] / floors[first + n]
-            own[n] = 1 + powers[first + n] * scales[first + n]
-        log_scale_in_place(sinr[:count])
-        log_scale_in_place(own[:count])
-        old, new = source[start * width :], target[start * width :]
-        for n in range(np.int64(count) * width):
-            new[n] = old[n]
-        for n in range(np.int64(count)):
-            new[np.uint64(n * width + SINR)], new[np.uint64(n * width + OWN_POWER)] = (
-                sinr[n],
-                own[n],
-            )
+    extra, limits, out = of_limits.shape[3], of_limits.ravel(), features.ravel()
+    basic = np.empty(BASIC_FEATURES * x.size, np.float32) if extra else out
+    _basic_features(
+        snr.ravel(), signal.ravel(), per_unit.ravel(), x.ravel(), measured.ravel(), basic
+    )
+    width = BASIC_FEATURES + extra
+    for n in range(x.size if extra else 0):
+        for f in range(BASIC_FEATURES):
+            out[np.uint64(n * width + f)] = basic[n * BASIC_FEATURES + f]
+    for f in range(extra):
+        for n in range(x.size):
+            out[np.uint64(n * width + BASIC_FEATURES + f)] = limits[np.uint64(n * extra + f)]
 
 
 @kernel
@@ -173,7 +192,8 @@ def play(
     direct: Array,
     caps: Array,
     weights: Array,
-    fixed: Array,
+    snr: Array,
+    of_limits: Array,
     signal: Array,
     per_unit: Array,
     actions: Array,
@@ -189,4 +209,4 @@ def play(
         decode(actions[s], caps[s], weights[s], x[s])
         measure(gains[s], noise[s], x[s], measured[s])
         rates(direct[s], x[s], measured[s], link_rates[s])
-        observe(fixed[s], signal[s], per_unit[s], x[s], measured[s], features[s])
+        observe(snr[s], of_limits[s], signal[s], per_unit[s], x[s], measured[s], features[s])
