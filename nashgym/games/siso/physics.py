@@ -40,8 +40,8 @@ def measure_link(gains: Array, noise: Array, x: Array, measured: Array, b: int, 
     links, carriers = x.shape[1:]
     if carriers == 1:
         total = noise[b, i, 0]
-        for j in range(links):
-            total += gains[b, i, j, 0] * x[b, j, 0] if j != i else 0.0
+        for sender in range(links):
+            total += gains[b, i, sender, 0] * x[b, sender, 0] if sender != i else 0.0
         measured[b, i, 0] = total
         return
     third, ahead = (links - 1) // 3, links * carriers
