@@ -28,6 +28,7 @@ LEAST_CURVATURE = 1e-9
 TOLERANCE = 1e-10  # on the limits, before a last Newton step squares the error
 ROUNDING = 1e-15
 ROUGH_STEPS = 8  # Newton steps with a loose line search, before it turns nearly exact
+STUCK_STEPS = 300  # Newton steps that only a run caught in rounding errors takes
 
 
 @inlined
@@ -239,8 +240,10 @@ def waterfill(work: Array, weights: Array, levels: Array, dual: Array, root: boo
     _allocate(work, weights, dual, root)
     blocked = False
     for steps in range(500 + 50 * limits):
-        worst, settled, others_settled, rough = 0.0, True, True, steps < ROUGH_STEPS
-        tolerance = TOLERANCE if steps < 300 else 100 * TOLERANCE  # stuck at a rounding error
+        worst, settled, others_settled, stuck = 0.0, True, True, steps >= STUCK_STEPS
+        # Exact searches can zigzag across a jump, so a stuck run takes turns with loose ones.
+        rough = (steps % (4 * ROUGH_STEPS) if stuck else steps) < ROUGH_STEPS
+        tolerance = 100 * TOLERANCE if stuck else TOLERANCE
         for m in range(limits):
             dual[FREE, m] = levels[m] > 0 or dual[EXCESS, m] > 0
             if dual[FREE, m]:
@@ -251,6 +254,10 @@ def waterfill(work: Array, weights: Array, levels: Array, dual: Array, root: boo
         if blocked and not rough and not others_settled:
             for m in range(limits):  # two levels could otherwise take turns at 0, getting nowhere
                 dual[FREE, m] = levels[m] > 0
+        if stuck and steps % 2 == 0 and not settled:
+            for m in range(limits):  # a settled level on a plateau can drown out a far smaller one
+                if abs(dual[EXCESS, m]) <= tolerance + dual[BLUR, m]:
+                    dual[FREE, m] = 0.0
         if worst > 0:
             # Where few carriers are on, the Hessian is singular; the ridge keeps the step finite.
             # Rounding along such a flat direction can block the step, so now and then damp it.
