@@ -125,7 +125,7 @@ def limit_use(game, link, own):
 
 
 def cvxpy_response(game, x, link, tau=0.0, centre=None, price=None, rate=True):
-    """The link's response by Clarabel, with `centre` and `price` shaped like its own strategy."""
+    """The link's response by CVXPY, with `centre` and `price` shaped like its own strategy."""
     import cvxpy as cp
 
     h = whitened_channel(game, x, link)
@@ -160,5 +160,8 @@ def cvxpy_response(game, x, link, tau=0.0, centre=None, price=None, rate=True):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the callers judge the accuracy themselves
         problem = cp.Problem(cp.Maximize(payoff), constraints)
-        problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+        try:
+            problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+        except cp.SolverError:  # Clarabel now and then stalls so near the optimum
+            problem.solve(cp.SCS, eps=1e-10, max_iters=100_000)
     return np.array([q.value for q in covariances])
