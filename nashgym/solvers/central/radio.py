@@ -52,9 +52,10 @@ def trace(games: RadioBatch, search: Search, rng: np.random.Generator) -> None:
             tau = games.curvature(profile, games.measure(profile))
             search.offer(games.sweep(profile, Terms(tau, profile, np.zeros_like(profile))))
 
+    # A curve may wander or close on itself, so none gets the whole allowance.
+    first_try = min(400 + 3 * search.best.size, max(400, allowance / ATTEMPTS))
     for attempt in range(ATTEMPTS):
-        # A step that jumps to a closed curve would go round it for ever.
-        stop = min(allowance, search.steps + (400 + 3 * search.best.size) * 1.5**attempt)
+        stop = min(allowance, search.steps + first_try * 1.5**attempt)
         check, unchecked = FIRST_CHECK, None
         try:
             homotopy = Homotopy(game, _prior(game, search.best, attempt, rng), rng)
