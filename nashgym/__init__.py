@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 import gymnasium
 import pettingzoo
 
+from nashgym.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from nashgym import learning as learning
     from nashgym import sets as sets
@@ -32,8 +34,6 @@ if TYPE_CHECKING:
     from nashgym.solvers.solution import Solution as Solution
     from nashgym.solvers.solve import solve as solve
     from nashgym.solvers.solve import solve_all as solve_all
-
-__version__ = "0.1.0"
 
 # Each public name is imported on first use, so a program pays only for what it touches.
 _HOMES = {
