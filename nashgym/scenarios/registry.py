@@ -14,6 +14,7 @@ from nashgym.scenarios.base import Scenario
 from nashgym.scenarios.given import DrawnGames, FixedGame
 from nashgym.scenarios.settings import FORMAT_VERSION, Measured, Simulated
 from nashgym.scenarios.simulated import SimulatedScenario
+from nashgym.scenarios.suites import CATALOGUE, SUITES
 from nashgym.scenarios.tables import Table, merged, nested, settings_from
 
 ScenarioLike = (
@@ -25,18 +26,26 @@ ScenarioLike = (
     | Callable[[np.random.Generator], RadioGame]
 )
 
-CATALOGUE = (
-    *("siso-small-v0", "siso-strong-v0", "siso-fading-v0", "cognitive-v0", "shared-receiver-v0"),
-    *("mimo-small-v0", "mimo-cognitive-v0", "gaussian-ic-v0", "cellular-v0", "d2d-v0"),
-    *("paper-siso-low-v0", "paper-siso-high-v0", "paper-mimo-v0"),
-)
 MAX_SCENARIO_BYTES = 2**20
 
 _registered: dict[str, Scenario] = {}
 
 
-def list_scenarios() -> list[str]:
-    """The names in the catalogue, then those that this process has registered."""
+def list_scenarios(suite: str | None = None) -> list[str]:
+    """The names of the scenarios.
+
+    Args:
+        suite: The name of a benchmark suite, such as "nash", for its scenarios alone.
+
+    Returns:
+        The built-in names, and then those that this process has registered.
+
+    Example:
+        >>> nashgym.list_scenarios(suite="nash")[:2]
+        ['nash-weak-v0', 'nash-strong-v0']
+    """
+    if suite is not None:
+        return list(SUITES[one_of("suite", suite, SUITES)])
     return [*CATALOGUE, *_registered]
 
 

@@ -25,6 +25,11 @@ class Gains:
     cross_db: Decibels = 0.0
     shadowing_db: Annotated[float, Ge(0), Le(30)] = 0.0
     shared_receiver: bool = False  # every pair has one and the same channel
+    own_channels: bool = False  # to that receiver, each transmitter has a channel of its own
+
+    def __post_init__(self) -> None:
+        if self.own_channels and not self.shared_receiver:
+            raise ValueError("own_channels needs shared_receiver = true")
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,8 @@ class _Sites:
 
     def __init__(self, settings: Simulated, rngs: Generators) -> None:
         self.settings, self.rngs = settings, rngs
-        self.count = 1 if settings.gains.shared_receiver else settings.links
+        alike = settings.gains.shared_receiver and not settings.gains.own_channels
+        self.count = 1 if alike else settings.links
         self.positions = self.of_link = self.receivers = None
         if settings.geometry is not None:
             placements = [settings.geometry.place(rng, settings.links) for rng in rngs]
