@@ -1,4 +1,4 @@
-"""Training with Stable-Baselines3. Each name is imported on first use."""
+"""Training policies, and loading trained ones. Each name is imported on first use."""
 
 from importlib import import_module
 from typing import Any
@@ -8,7 +8,17 @@ _HOMES = {
     "EvaluationCallback": "callback",
     "train": "training",
     "load_policy": "checkpoint",
+    "siso_rates": "rates",
+    "mimo_rates": "rates",
 }
+__all__ = [
+    "EvaluationCallback",
+    "SharedPolicyVecEnv",
+    "load_policy",
+    "mimo_rates",
+    "siso_rates",
+    "train",
+]
 
 
 def __getattr__(name: str) -> Any:
@@ -19,4 +29,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted(_HOMES)
+    return __all__

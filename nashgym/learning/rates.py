@@ -1,0 +1,164 @@
+"""The links' rates in torch, so that a policy can be trained by gradients through the game."""
+
+import math
+from typing import Any
+
+from nashgym.checks import Array
+from nashgym.learning.extra import train_extra
+
+with train_extra():
+    import torch
+    from torch import Tensor
+
+LN2 = math.log(2)
+
+
+def siso_rates(
+    gains: Tensor | Array,
+    powers: Tensor | Array,
+    noise: Tensor | Array | float = 1.0,
+    *,
+    selfish: bool = False,
+) -> Tensor:
+    """The rates of single-antenna links, which torch can differentiate in every argument.
+
+    Link i gets the sum over carriers of log2(1 + signal / (noise + interference)). Leading axes
+    are a batch, and broadcast. Shapes are checked, but values and power limits are not.
+
+    Args:
+        gains: Linear power gains (..., receivers, transmitters, carriers).
+        powers: Linear powers (..., links, carriers). They set the precision and the device.
+        noise: A linear power, or an array that broadcasts to (..., links, carriers).
+        selfish: Hold the interference fixed when differentiating. The gradient of the rates'
+            sum is then each link's gradient of its own rate, not that of the sum rate.
+
+    Returns:
+        Rates in bits, (..., links).
+
+    Example:
+        >>> import torch
+        >>> gains = torch.tensor([[[6.0], [1.0]], [[1.0], [2.0]]])
+        >>> powers = torch.ones(2, 1, requires_grad=True)
+        >>> siso_rates(gains, powers).tolist()
+        [2.0, 1.0]
+    """
+    powers = _tensor("powers", powers, 2)
+    gains, noise = _tensor("gains", gains, 3, powers), _tensor("noise", noise, 0, powers)
+    links, carriers = powers.shape[-2:]
+    _require_shapes(("gains", gains, (links, links, carriers)), powers, 2, noise, (links, carriers))
+    direct, cross = _split(gains, -3)
+    interference = noise + (cross * powers.unsqueeze(-3)).sum(-2)
+    sinr = direct * powers / (interference.detach() if selfish else interference)
+    return torch.log1p(sinr).sum(-1) / LN2
+
+
+def mimo_rates(
+    channels: Tensor | Array,
+    covariances: Tensor | Array,
+    noise: Tensor | Array | float = 1.0,
+    *,
+    selfish: bool = False,
+) -> Tensor:
+    """The rates of links with several antennas, which torch can differentiate in every argument.
+
+    Link i gets the sum over carriers of log2 det(I + R^-1 H Q H^H), where H is its own channel, Q
+    its covariance, and R the noise plus the other links' signals. Leading axes are a batch, and
+    broadcast. Power limits are not checked.
+
+    Args:
+        channels: Complex amplitudes (..., receivers, transmitters, carriers, rx antennas,
+            tx antennas).
+        covariances: Positive semidefinite matrices (..., links, carriers, tx antennas,
+            tx antennas). They set the precision and the device.
+        noise: The linear power of white noise at each antenna, or covariances that broadcast to
+            (..., links, carriers, rx antennas, rx antennas).
+        selfish: Hold R fixed when differentiating. The gradient of the rates' sum is then each
+            link's gradient of its own rate, not that of the sum rate.
+
+    Returns:
+        Rates in bits, (..., links).
+
+    Example:
+        >>> import torch
+        >>> channels = torch.eye(2).reshape(1, 1, 1, 2, 2)
+        >>> covariances = torch.diag(torch.tensor([3.0, 1.0])).reshape(1, 1, 2, 2)
+        >>> round(mimo_rates(channels, covariances).item(), 3)
+        3.0
+    """
+    covariances = _tensor("covariances", covariances, 4, allow_complex=True)
+    covariances = covariances.to(torch.promote_types(covariances.dtype, torch.complex64))
+    channels = _tensor("channels", channels, 5, covariances)
+    noise = _tensor("noise", noise, 0, covariances)
+    (links, carriers, rows, tx), rx = covariances.shape[-4:], channels.shape[-2]
+    if rows != tx:
+        raise ValueError(f"covariances must be square, got shape {tuple(covariances.shape)}.")
+    if noise.ndim == 0:
+        noise = noise * torch.eye(rx, device=noise.device)
+    if noise.shape[-2:] != (rx, rx):
+        raise ValueError(
+            f"noise must be one number or {rx} x {rx} matrices, got shape {tuple(noise.shape)}."
+        )
+    expected = ("channels", channels, (links, links, carriers, rx, tx))
+    _require_shapes(expected, covariances, 4, noise, (links, carriers, rx, rx))
+    direct, cross = _split(channels, -5)
+    interference = noise + (cross @ covariances.unsqueeze(-5) @ cross.mH).sum(-4)
+    factor = _cholesky(interference.detach() if selfish else interference)
+    whitened = torch.linalg.solve_triangular(factor, direct, upper=False)
+    total = _cholesky(torch.eye(rx, device=noise.device) + whitened @ covariances @ whitened.mH)
+    return 2 * total.diagonal(dim1=-2, dim2=-1).real.log().sum((-2, -1)) / LN2
+
+
+def _split(channels: Tensor, receivers: int) -> tuple[Tensor, Tensor]:
+    """Own channels, and the rest. Subtracting a signal from the total instead would lose digits."""
+    links = channels.shape[receivers]
+    others = 1 - torch.eye(links, device=channels.device, dtype=channels.dtype)
+    direct = channels.diagonal(dim1=receivers, dim2=receivers + 1).movedim(-1, receivers + 1)
+    return direct, channels * others.reshape(links, links, *[1] * (-receivers - 2))
+
+
+def _cholesky(matrices: Tensor) -> Tensor:
+    factor, failures = torch.linalg.cholesky_ex(matrices)
+    if failures.any():
+        raise ValueError(
+            "The noise must be positive definite and the covariances positive semidefinite. If "
+            "they are, the powers span too wide a range for this precision: use complex128."
+        )
+    return factor
+
+
+def _tensor(
+    name: str, value: Any, axes: int, like: Tensor | None = None, allow_complex: bool = False
+) -> Tensor:
+    try:
+        # Python's floats would otherwise be rounded to single precision.
+        exact = torch.float64 if isinstance(value, float) else None
+        tensor = value if isinstance(value, Tensor) else torch.tensor(value, dtype=exact)
+    except (TypeError, ValueError, RuntimeError):
+        raise ValueError(f"{name} must be a tensor or an array, got {value!r:.60}.") from None
+    if tensor.ndim < axes:
+        raise ValueError(f"{name} must have at least {axes} axes, got shape {tuple(tensor.shape)}.")
+    if tensor.is_complex() and not (allow_complex if like is None else like.is_complex()):
+        raise ValueError(f"{name} must be real, got complex numbers; a power is abs(h) ** 2.")
+    if like is not None:
+        return tensor.to(like)
+    return tensor if tensor.is_floating_point() or tensor.is_complex() else tensor.double()
+
+
+def _require_shapes(
+    channels: tuple[str, Tensor, tuple[int, ...]],
+    profile: Tensor,
+    profile_axes: int,
+    noise: Tensor,
+    noise_shape: tuple[int, ...],
+) -> None:
+    name, tensor, shape = channels
+    if tensor.shape[-len(shape) :] != shape:
+        raise ValueError(f"{name} must have a shape ending in {shape}, got {tuple(tensor.shape)}.")
+    try:
+        batch = torch.broadcast_shapes(tensor.shape[: -len(shape)], profile.shape[:-profile_axes])
+        fits = torch.broadcast_shapes(noise.shape, (*batch, *noise_shape))[-profile_axes:]
+    except RuntimeError:
+        fits = None
+    if fits != noise_shape:
+        shapes = ", ".join(str(tuple(part.shape)) for part in (tensor, profile, noise))
+        raise ValueError(f"The shapes of {name}, strategies and noise do not broadcast: {shapes}.")
