@@ -1,30 +1,43 @@
 """Argument checks whose errors say what was expected and what came."""
 
-import difflib
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from nashgym.spelling import suggestion
+
 Array = NDArray[Any]
 
 
-def one_of(kind: str, name: object, known: Collection[str]) -> str:
-    """Return `name` if it is known, and otherwise suggest the nearest known one."""
+def one_of(
+    kind: str, name: object, known: Collection[str], aliases: Mapping[str, str] | None = None
+) -> str:
+    """Return `name` if it is known, and otherwise raise, with a hint if there is a safe one.
+
+    `aliases` maps other words that people use to what they should write instead.
+    """
     if isinstance(name, str) and name in known:
         return name
-    near = difflib.get_close_matches(str(name).lower(), list(known), n=1, cutoff=0.5)
-    hint = f" Did you mean {near[0]!r}?" if near else ""
-    raise ValueError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(known)}.")
+    meant = suggestion(name, known, aliases) if isinstance(name, str) else None
+    hint = f" Did you mean {meant!r}?" if meant else ""
+    raise ValueError(f"Unknown {kind} {name!r:.200}.{hint} Choose from: {', '.join(known)}.")
 
 
-def whole_number(name: str, value: object, minimum: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
-        raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}.")
-    return int(value)
+def whole_number(name: str, value: object, minimum: int = 1, maximum: int | None = None) -> int:
+    """An integer from `minimum` to `maximum`, which comes from `nashgym.limits`."""
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    number = int(value) if whole else None  # type: ignore[call-overload]
+    # Python refuses to print an integer of thousands of digits.
+    shown = "a huge number" if number and number.bit_length() > 200 else f"{value!r:.80}"
+    if number is None or number < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, got {shown}.")
+    if maximum is not None and number > maximum:
+        raise ValueError(f"{name} must be at most the limit of {maximum:,}, got {shown}.")
+    return int(number)
 
 
 def real_number(

@@ -1,21 +1,86 @@
-"""Writing files so that an interruption never leaves half of one."""
+"""Writing files so that neither an interruption nor a second writer spoils them."""
 
 import os
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+LOCK_NAME = ".nashgym.lock"
+
+
+def as_path(path: object, name: str = "path") -> Path:
+    """`path` as a `Path`, if it can name a file or a folder."""
+    text = os.fspath(path) if isinstance(path, os.PathLike) else path
+    if not isinstance(text, str) or not text or "\0" in text:
+        raise ValueError(f"{name} must be the name of a file or folder, got {path!r:.60}.")
+    return Path(text)
 
 
 def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> Path:
     """Replace `path` with `content` in one step. Text is written as UTF-8."""
-    target = Path(path)
-    target.parent.mkdir(parents=True, exist_ok=True)
-    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
+    given = as_path(path)
+    with _explained(f"write {given}"):
+        target = Path(os.path.realpath(given))  # a link stays, and its file is replaced
+        if target.exists() and not target.is_file():
+            found = "a folder" if target.is_dir() else "a pipe or a device"
+            raise ValueError(f"Cannot write {given}: it is {found}.")
+        _make_folder(target.parent)
+        partial = target.with_name(f".nashgym-{uuid.uuid4().hex}.partial")
+        try:
+            with partial.open("wb") as file:
+                file.write(content.encode() if isinstance(content, str) else content)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(target)
+        finally:
+            with suppress(OSError):
+                partial.unlink()
+    return given
+
+
+@contextmanager
+def locked_folder(folder: str | os.PathLike[str]) -> Iterator[Path]:
+    """Make `folder` if need be, and be its only writer until the block ends.
+
+    The operating system holds the lock, so it ends with the process, and no child inherits it.
+    A killed run leaves the empty file `LOCK_NAME`, which means nothing by itself.
+    """
+    import filelock  # here, since most runs write to no folder
+
+    path = as_path(folder, "The folder")
+    with _explained(f"write to {path}"):
+        _make_folder(path)
+        lock = filelock.FileLock(path / LOCK_NAME, timeout=0)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            raise ValueError(
+                f"Another run is writing to {path}; wait for it to end, or choose another folder."
+            ) from None
     try:
-        with partial.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
+        yield path
     finally:
-        partial.unlink(missing_ok=True)
-    return target
+        if lock.is_locked:  # not in a forked child
+            with suppress(OSError):  # filelock never settles for a file that has been removed
+                (path / LOCK_NAME).unlink()
+        lock.release()
+
+
+def _make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except (FileExistsError, NotADirectoryError) as error:
+        raise OSError(f"{folder}, or a part of that path, is a file and not a folder") from error
+
+
+class StorageError(OSError, ValueError):
+    """Bad input like any other, and also what `open` would have raised."""
+
+
+@contextmanager
+def _explained(action: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StorageError(f"Cannot {action}: {error.strerror or error}.") from error

@@ -1,0 +1,56 @@
+"""Hints for mistyped names. No hint is better than one to a name that means something else."""
+
+import re
+from collections.abc import Collection, Mapping
+
+_SHORTEST_ABBREVIATION = 3
+_SHORTEST_WORD_WITH_A_WRONG_LETTER = 5  # "rx" is no misspelling of "tx", nor "pga" of "pda"
+
+
+def suggestion(
+    name: str, known: Collection[str], aliases: Mapping[str, str] | None = None
+) -> str | None:
+    """What `name` stands for, if it is an alias, or one slip away from just one known name.
+
+    Case and separators do not count. A slip is one letter, or a name cut short.
+    """
+    meanings = {**(aliases or {}), **{one: one for one in known}}
+    for resembles in (_same, _one_slip, _cut_short):
+        found = {meant for other, meant in meanings.items() if resembles(name, other)}
+        if found:
+            return found.pop() if len(found) == 1 else None
+    return None
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", name.lower())
+
+
+def _same(name: str, other: str) -> bool:
+    return "".join(_words(name)) == "".join(_words(other))
+
+
+def _cut_short(name: str, other: str) -> bool:
+    start = "".join(_words(name))
+    return len(start) >= _SHORTEST_ABBREVIATION and "".join(_words(other)).startswith(start)
+
+
+def _one_slip(name: str, other: str) -> bool:
+    typed, meant = _words(name), _words(other)
+    if len(typed) != len(meant):
+        return False
+    differing = [(a, b) for a, b in zip(typed, meant, strict=True) if a != b]
+    return len(differing) == 1 and _one_letter_apart(*differing[0])
+
+
+def _one_letter_apart(typed: str, meant: str) -> bool:
+    shared = 0
+    while shared < len(typed) and meant.startswith(typed[: shared + 1]):
+        shared += 1
+    a, b = typed[shared:], meant[shared:]
+    if len(a) > 1 and a[1] + a[0] + a[2:] == b:
+        return True
+    if not shared:  # a first letter makes another word, as in "asynchronous" and "wmmse"
+        return False
+    wrong_letter = a[1:] == b[1:] and len(meant) >= _SHORTEST_WORD_WITH_A_WRONG_LETTER
+    return wrong_letter or a[1:] == b or a == b[1:]
