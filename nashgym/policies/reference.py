@@ -1,5 +1,6 @@
 """The reference policies: one round a step, through the same actions as a learner."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -12,13 +13,21 @@ from nashgym.envs.core import Core
 from nashgym.games.radio import RadioBatch
 from nashgym.policies.player import Player, UserPolicy
 from nashgym.solvers.algorithm import Algorithm, Run
-from nashgym.solvers.merits import InterferenceMerit
-from nashgym.solvers.methods import ALGORITHMS, central_messages, options_of, run_method
+from nashgym.solvers.launch import launch, refuse_class
+from nashgym.solvers.merits import InterferenceMerit, Merit
+from nashgym.solvers.methods import ALGORITHMS, central_messages, run_method
+from nashgym.solvers.selection import Ptra
 from nashgym.solvers.solution import ConvergenceWarning
+
+
+def _own_streams(core: Core) -> list[np.random.Generator]:
+    """One for each game. Spawning leaves the games' streams, and so their channels, alone."""
+    return [rng.spawn(1)[0] for rng in core.rngs or ()]
 
 
 class Uniform(Player):
     knows = "its own limits"
+    needs_measurements = False
 
     def act(self, core: Core, observations: Array) -> Array:
         return core.encode(core.games.uniform())[:, self.links]
@@ -26,11 +35,11 @@ class Uniform(Player):
 
 class Random(Player):
     knows = "nothing"
+    needs_measurements = False
 
     def start(self, core: Core, links: Array) -> None:
         super().start(core, links)
-        # Spawning leaves the games' own streams, and so their channels, as they were.
-        self.rngs = [rng.spawn(1)[0] for rng in core.rngs or ()]
+        self.rngs = _own_streams(core)
 
     def act(self, core: Core, observations: Array) -> Array:
         space, shape = core.action_space, (len(self.links), core.action_shape[2])
@@ -41,35 +50,42 @@ class Random(Player):
 class Distributed(Player):
     """An algorithm's round, on what the links measured. All links move at once."""
 
-    def __init__(self, algorithm: type[Algorithm]) -> None:
-        self.kind, self.knows = algorithm, algorithm.knows
+    needs_measurements = True
+
+    def __init__(self, algorithm: Algorithm) -> None:
+        self.algorithm, self.knows = algorithm, algorithm.knows
 
     def start(self, core: Core, links: Array) -> None:
         super().start(core, links)
-        weights = core.scenario.merit_weights
-        merit = InterferenceMerit(1.0 if weights is None else weights)
-        wishes = {"schedule": "simultaneous", "merit": merit}
-        options: dict[str, Any] = {k: v for k, v in wishes.items() if k in options_of(self.kind)}
-        self.known_games, self.games = core.seen.games, core.seen.games.warm()
+        algorithm, seen, owners = self.algorithm, core.seen, []
+        if isinstance(algorithm, Ptra):
+            weights = core.scenario.merit_weights
+            if algorithm.merit is None and weights is not None:
+                algorithm = dataclasses.replace(algorithm, merit=InterferenceMerit(weights))
+            elif isinstance(algorithm.merit, Merit):
+                owners = [seen.games.game(index) for index in range(core.num_games)]
+        self.known_games, self.games = seen.games, seen.games.warm()
         followers = np.isin(np.arange(core.num_links), links)
-        run = Run(self.games, core.profile, core.max_cycles, followers=followers)
-        self.algorithm = self.kind(run, **options)
+        run = Run(core.max_cycles, partial(_own_streams, core), None, owners, followers)
+        self.rule = launch(algorithm, run, self.games, core.profile, seen.interference)
 
     def act(self, core: Core, observations: Array) -> Array:
-        if core.seen.games is not self.known_games:
-            self.known_games = self.games = core.seen.games
-            self.algorithm.channels_changed(self.games, core.profile)
-        x = self.algorithm.round(self.games, core.profile, core.seen.interference)
+        seen = core.seen
+        if seen.games is not self.known_games:
+            self.known_games = self.games = seen.games
+            self.rule.channels_changed(self.games, core.profile, seen.interference)
+        x = self.rule.round(self.games, core.profile, seen.interference)
         return core.encode(x)[:, self.links]
 
     def messages(self, core: Core) -> Array:
-        return self.algorithm.messages * len(self.links) / core.num_links
+        return self.rule.messages * len(self.links) / core.num_links
 
 
 class Equilibrium(Player):
     """Plays the profile that `solve` finds, anew whenever the channels change."""
 
     knows = "every channel, exactly"
+    needs_measurements = True
 
     def start(self, core: Core, links: Array) -> None:
         super().start(core, links)
@@ -91,7 +107,7 @@ class Equilibrium(Player):
 
 
 REFERENCE: dict[str, Callable[[], Player]] = {
-    **{name: partial(Distributed, algorithm) for name, algorithm in ALGORITHMS.items()},
+    **{name: partial(Distributed, kind()) for name, kind in ALGORITHMS.items()},
     "equilibrium": Equilibrium,
     "uniform": Uniform,
     "random": Random,
@@ -106,4 +122,5 @@ def list_policies() -> dict[str, str]:
 def make_player(policy: Any) -> Player:
     if isinstance(policy, str):
         return REFERENCE[one_of("reference policy", policy, REFERENCE)]()
-    return UserPolicy(policy)
+    refuse_class(policy)
+    return Distributed(policy) if isinstance(policy, Algorithm) else UserPolicy(policy)

@@ -1,79 +1,116 @@
 """An algorithm is a round that repeats. `solve` and the reference policies drive the same one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from nashgym.checks import Array, real_number
-from nashgym.games.base import Game, GameBatch, Terms, relative
-from nashgym.solvers.schedules import Asynchronous, Turns
+from nashgym.checks import Array
+from nashgym.games.base import Game, GameBatch, relative
 
 
 class Run(NamedTuple):
-    """Where an algorithm starts."""
+    """The circumstances in which an algorithm runs."""
 
-    games: GameBatch
-    x: Array
     horizon: int  # the most rounds that it will get
+    streams: Callable[[], list[np.random.Generator]]  # makes a random stream for each game
     seed: int | None = None
     owners: Sequence[Game] = ()  # the games as users hold them, for their callbacks
-    followers: Array | None = None  # marks the players that run it, if not all do
+    followers: Array | None = None  # in an environment, marks the players that run it
+
+    @property
+    def as_policy(self) -> bool:
+        return self.followers is not None
 
 
 class Algorithm(ABC):
-    """The state of one algorithm on a batch of games.
+    """A rule that takes all players from one profile of strategies to the next.
 
-    Every array attribute has one entry a game, so that finished games can be dropped. `messages`
-    counts the values (bits or real numbers) that links have sent, a broadcast counting once.
+    Make a dataclass of it whose fields are its settings, check them in `__post_init__`, and write
+    `round`. An instance is then a method for `solve` and a policy for `evaluate`. Each run works
+    on a private copy, so a rule with a memory sets it up in `start` and keeps it on `self`.
+
+    Many games are played at once, so every array begins with the axes (games, players). A profile
+    `x` goes on with (carriers,) powers for SISO, (carriers, antennas, antennas) covariances for
+    MIMO, and real variables for a convex game. `measured` is what each player has measured of the
+    others; in an environment it may be noisy or late. A rule may call these methods of `games`,
+    in each of which a player uses only what it knows itself:
+
+    - `respond(measured)`: each player's best response, shaped like `x`.
+    - `gradient(x, measured)`: the gradient of each player's own payoff, shaped like `x`.
+    - `payoffs(x, measured)`: the payoffs, (games, players).
+    - `curvature(x, measured)`: a typical second derivative of each payoff, (games, players).
+      One over it is a natural step size.
+    - `project(x)`: the nearest profile within each player's own limits.
+    - `uniform()`: the default start, which is equal power for radio links.
+
+    `measure(x)` gives the exact `measured` of any profile, so a rule that calls it knows the whole
+    game. Where limits are shared, payoffs, gradients and responses include the current prices.
+
+    Attributes:
+        name: What solutions and tables call it. The default is the name of the class.
+        knows: A few words on what a player must know, for tables.
+        messages: (games,), the values that players have sent. Add to it in `round`.
+        rngs: One NumPy generator for each game, which follows the seed of the run.
+
+    Example:
+        >>> import nashgym
+        >>> class Halfway(nashgym.algorithms.Algorithm):
+        ...     def round(self, games, x, measured):
+        ...         return (x + games.respond(measured)) / 2
+        >>> solution = nashgym.solve(nashgym.get_scenario("siso-small-v0").game(0), Halfway())
+        >>> solution.method, solution.converged
+        ('Halfway', True)
     """
 
     name: ClassVar[str]
-    knows: ClassVar[str]
+    knows: ClassVar[str] = "local measurements"
     advice: ClassVar[str] = "Raise max_iterations, or use method='auto'."
     stops_on: ClassVar[str] = "relative NashConv"
     default_iterations: ClassVar[int] = 10_000
 
-    def __init__(self, run: Run) -> None:
-        self.messages = np.zeros(run.games.num_games, np.int64)
+    run: Run
+    messages: Array
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "name" not in vars(cls):
+            cls.name = cls.__name__
+
+    @cached_property
+    def rngs(self) -> list[np.random.Generator]:
+        return self.run.streams()
+
+    def start(self, games: GameBatch, x: Array, measured: Array) -> None:  # noqa: B027
+        """Set up any memory, before the first round of a solve or an episode."""
 
     @abstractmethod
     def round(self, games: GameBatch, x: Array, measured: Array) -> Array:
-        """The next profile, given what the players measured at `x`."""
+        """The next profile, shaped like `x` and within each player's own limits."""
+
+    def channels_changed(self, games: GameBatch, x: Array, measured: Array) -> None:  # noqa: B027
+        """Forget what held only for the last channels. Called before a round on new ones."""
 
     def gap(
-        self, games: GameBatch, x: Array, measured: Array, payoffs: Array, nash_conv: Array
+        self, games: GameBatch, x: Array, measured: Array, payoffs: Array, regrets: Array
     ) -> Array:
-        """(games,): how far from done, to be compared with the tolerance."""
-        return relative(nash_conv, games.payoff_scale(payoffs))
+        """(games,): how far from done, which `solve` compares with its tolerance."""
+        return relative(regrets.sum(axis=1), games.payoff_scale(payoffs))
 
-    def channels_changed(self, games: GameBatch, x: Array) -> None:  # noqa: B027
-        """Forget what held only for the last channels."""
+
+class BuiltIn(Algorithm):
+    """One of ours. Each array of its memory has one entry a game, so games can be dropped."""
 
     def keep(self, indices: Array) -> None:
+        settings = getattr(self, "__dataclass_fields__", ())
         for name, value in list(vars(self).items()):
+            if name in settings:
+                continue
             if isinstance(value, np.ndarray):
                 setattr(self, name, value[indices])
-            elif isinstance(value, Turns):
+            elif name in ("rngs", "owners") and value:
+                setattr(self, name, [value[index] for index in indices])
+            elif hasattr(value, "keep"):
                 value.keep(indices)
-
-
-class BestResponse(Algorithm):
-    """Algorithm 1. With `tau`, each response is held near the player's last strategy."""
-
-    name = "best-response"
-    knows = "local measurements"
-    advice = "Best responses can cycle: try schedule='sequential', method='pda' or method='auto'."
-    default_iterations = 1_000
-
-    def __init__(
-        self, run: Run, *, schedule: str | Asynchronous = "sequential", tau: float = 0.0
-    ) -> None:
-        super().__init__(run)
-        self.turns = Turns(schedule, run.seed)
-        self.tau = real_number("tau", tau, 0)
-
-    def round(self, games: GameBatch, x: Array, measured: Array) -> Array:
-        terms = Terms(np.full(x.shape[:2], self.tau), x, np.zeros_like(x)) if self.tau else None
-        return self.turns.play(games, x, measured, terms)[0]

@@ -6,7 +6,8 @@ import numpy as np
 
 from nashgym.checks import Array
 from nashgym.games.base import GameBatch
-from nashgym.solvers.algorithm import Algorithm
+from nashgym.solvers.algorithm import Algorithm, Run
+from nashgym.solvers.launch import launch
 
 
 @dataclass
@@ -32,8 +33,8 @@ def iterate(
     numbers: Array,
     games: GameBatch,
     algorithm: Algorithm,
+    run: Run,
     tol: float,
-    max_iterations: int,
     patience: int | None = None,
 ) -> None:
     """Advance `games`, which are entries `numbers` of `progress`.
@@ -43,11 +44,12 @@ def iterate(
     x, running = progress.x[numbers], np.ones(len(numbers), bool)
     best = earlier_best = np.full(len(numbers), np.inf)
     resumed = bool(progress.log)
-    for iteration in range(max_iterations + 1):
-        measured = games.measure(x)
+    measured = games.measure(x)
+    rule = launch(algorithm, run, games, x, measured)
+    for iteration in range(run.horizon + 1):
         payoffs, regrets = games.assess(x, measured)
         nash_conv = regrets.sum(axis=1)
-        gap = algorithm.gap(games, x, measured, payoffs, nash_conv)
+        gap = rule.gap(games, x, measured, payoffs, regrets)
         if iteration or not resumed:
             progress.log.append((np.where(running, numbers, -1), nash_conv, payoffs))
         done = gap <= tol
@@ -56,7 +58,7 @@ def iterate(
             if iteration % patience == 0:
                 done |= best > 0.5 * earlier_best
                 earlier_best = best
-        if iteration == max_iterations:
+        if iteration == run.horizon:
             done[:] = True
         done &= running
         if done.any():
@@ -64,7 +66,7 @@ def iterate(
             progress.x[ended], progress.gap[ended] = x[done], gap[done]
             progress.method[ended] = algorithm.name
             progress.iterations[ended] += iteration
-            progress.messages[ended] += algorithm.messages[done]
+            progress.messages[ended] += rule.messages[done]
             running &= ~done
             left = np.flatnonzero(running)
             if not len(left):
@@ -73,5 +75,6 @@ def iterate(
                 games, x, measured = games.take(left), x[left], measured[left]
                 numbers, running = numbers[left], running[left]
                 best, earlier_best = best[left], earlier_best[left]
-                algorithm.keep(left)
-        x = algorithm.round(games, x, measured)
+                rule.keep(left)
+        x = rule.round(games, x, measured)
+        measured = games.measure(x)

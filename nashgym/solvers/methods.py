@@ -1,19 +1,22 @@
 """The methods by name, and `auto`, which escalates through them."""
 
-import inspect
+import dataclasses
 from collections.abc import Mapping
-from functools import cache
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from nashgym.checks import Array, one_of
 from nashgym.games.base import GameBatch, relative
-from nashgym.solvers.algorithm import Algorithm, BestResponse, Run
+from nashgym.solvers.algorithm import Algorithm, Run
+from nashgym.solvers.gradients import Gradient
 from nashgym.solvers.iteration import Progress, iterate
+from nashgym.solvers.launch import refuse_class
 from nashgym.solvers.proximal import Apda, Pda
-from nashgym.solvers.rivals import Gradient, Pricing, Wmmse
+from nashgym.solvers.responses import BestResponse
 from nashgym.solvers.selection import Ptra
+from nashgym.solvers.sum_rate import Pricing, Wmmse
 
 ALGORITHMS: dict[str, type[Algorithm]] = {
     algorithm.name: algorithm
@@ -25,16 +28,16 @@ CENTRAL = "centralised"
 _ESCALATION = ((BestResponse, 20), (Pda, 60))
 
 
-@cache
-def options_of(algorithm: type[Algorithm]) -> tuple[str, ...]:
-    return tuple(inspect.signature(algorithm).parameters)[1:]
+def _settings(algorithm: Any) -> list[str]:
+    if not dataclasses.is_dataclass(algorithm):
+        return []
+    return [field.name for field in dataclasses.fields(algorithm) if field.init]
 
 
-def _check_options(method: str, options: Mapping[str, Any]) -> None:
-    known = ("schedule", "tau", "merit") if method == "auto" else options_of(ALGORITHMS[method])
+def check_options(method: str, known: list[str], options: Mapping[str, Any]) -> None:
     for option in options:
         if option not in known:
-            takers = [name for name, a in ALGORITHMS.items() if option in options_of(a)]
+            takers = [name for name, a in ALGORITHMS.items() if option in _settings(a)]
             if takers:
                 raise ValueError(
                     f"Method {method!r} takes no {option}; these do: {', '.join(takers)}."
@@ -42,9 +45,30 @@ def _check_options(method: str, options: Mapping[str, Any]) -> None:
             one_of(f"option of method {method!r}:", option, (*known, "start", "tol", "seed"))
 
 
+def _stages(
+    method: str | Algorithm, options: Mapping[str, Any]
+) -> list[tuple[Algorithm, int | None]]:
+    """The algorithms to try in turn, each with its patience."""
+    refuse_class(method)
+    if not isinstance(method, Algorithm):
+        if one_of("method", method, ("auto", *ALGORITHMS)) == "auto":
+            check_options("auto", ["schedule", "tau", "merit"], options)
+            stages = [(Ptra, None)] if "merit" in options else _ESCALATION
+            return [(kind(**options), patience) for kind, patience in stages]
+        method = ALGORITHMS[method]()
+    check_options(method.name, _settings(method), options)
+    algorithm: Any = method
+    return [(dataclasses.replace(algorithm, **options) if options else algorithm, None)]
+
+
+def _streams(seed: int | None, count: int) -> list[np.random.Generator]:
+    """Alike for all games, so that solving them together equals solving each alone."""
+    return [np.random.default_rng(seed) for _ in range(count)]
+
+
 def run_method(
     games: GameBatch,
-    method: str = "auto",
+    method: str | Algorithm = "auto",
     *,
     start: Array | None = None,
     tol: float = 1e-8,
@@ -55,19 +79,14 @@ def run_method(
 ) -> Progress:
     """Run a method on a batch. A game has converged if its gap is at most `tol`."""
     options = options or {}
-    _check_options(one_of("method", method, ("auto", *ALGORITHMS)), options)
+    stages = _stages(method, options)
     progress = Progress.at(games.uniform() if start is None else start)
-    stages: list[tuple[type[Algorithm], int | None]]
-    if method != "auto":
-        stages = [(ALGORITHMS[method], None)]
-    else:
-        stages = [(Ptra, None)] if "merit" in options else list(_ESCALATION)
     numbers = np.arange(games.num_games)
     for algorithm, patience in stages:
         unsolved = (games if len(numbers) == games.num_games else games.take(numbers)).warm()
         horizon = algorithm.default_iterations if max_iterations is None else max_iterations
-        run = Run(unsolved, progress.x[numbers], horizon, seed, owners)
-        iterate(progress, numbers, unsolved, algorithm(run, **options), tol, horizon, patience)
+        run = Run(horizon, partial(_streams, seed, len(numbers)), seed, owners)
+        iterate(progress, numbers, unsolved, algorithm, run, tol, patience)
         numbers = np.flatnonzero(~(progress.gap <= tol))
         if not len(numbers):
             return progress

@@ -1,13 +1,14 @@
 """PDA and APDA: best responses in a game regularised around a centre that moves now and then."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from nashgym.checks import Array, real_number
 from nashgym.games.base import GameBatch, Terms, norms
-from nashgym.solvers.algorithm import Algorithm, Run
-from nashgym.solvers.schedules import Asynchronous, Turns, per_player
+from nashgym.solvers.algorithm import BuiltIn
+from nashgym.solvers.schedules import Schedule, Turns, check_schedule, per_player
 
 TAU_OVER_CURVATURE = 0.1
 PATIENCE = 3  # rounds in which the inner loop must make headway
@@ -17,8 +18,9 @@ MOST_GROWTH = 2.0**30
 NEGLIGIBLE = 1e-10  # a move this small, relative to the strategy, is rounding
 
 
-class Pda(Algorithm):
-    """Algorithm 2, the proximal decomposition algorithm.
+@dataclass(kw_only=True)
+class Proximal(BuiltIn):
+    """What PDA, APDA and PTRA share.
 
     A player sends one bit when its move has shrunk to `inner_tol` of its largest since the centre
     last moved. When all have, the centre moves. The safe tau of the theory is far too large to
@@ -26,30 +28,28 @@ class Pda(Algorithm):
     stalls, which takes one more bit.
     """
 
-    name = "pda"
-    knows = "local measurements, plus one bit"
+    schedule: Schedule = None
+    tau: float | None = None
 
-    def __init__(
-        self,
-        run: Run,
-        *,
-        schedule: str | Asynchronous = "sequential",
-        tau: float | None = None,
-        inner_tol: float = 0.25,
-    ) -> None:
-        super().__init__(run)
-        games, x = run.games, run.x
-        self.turns = Turns(schedule, run.seed)
-        self.inner_tol = real_number("inner_tol", inner_tol, 0, 1, above=True)
-        self.adapts = tau is None
-        self.curvature = games.curvature(x, games.measure(x))
-        if tau is None:
-            self.tau = TAU_OVER_CURVATURE * self.curvature
+    knows = "local measurements, plus one bit"
+    inner_tol = 0.25
+
+    def __post_init__(self) -> None:
+        check_schedule(self.schedule)
+        real_number("inner_tol", self.inner_tol, 0, 1, above=True)
+        if self.tau is not None:
+            real_number("tau", self.tau, 0, above=True)
+
+    def start(self, games: GameBatch, x: Array, measured: Array) -> None:
+        self.turns = Turns(self.schedule, self.run)
+        self.curvature = games.curvature(x, measured)
+        if self.tau is None:
+            self.taus = TAU_OVER_CURVATURE * self.curvature
         else:
-            self.tau = np.full(x.shape[:2], real_number("tau", tau, 0, above=True))
+            self.taus = np.full(x.shape[:2], float(self.tau))
         self.outsiders = np.zeros(x.shape[:2], bool)  # nobody waits for their bits
-        if run.followers is not None:
-            self.outsiders[:] = ~run.followers
+        if self.run.followers is not None:
+            self.outsiders[:] = ~self.run.followers
         self.centre = x.copy()
         self.outer = np.zeros(len(x), np.int64)
         self.inner = np.zeros(len(x), np.int64)
@@ -57,7 +57,7 @@ class Pda(Algorithm):
         self.earlier_move = np.zeros(x.shape[:2])
 
     def round(self, games: GameBatch, x: Array, measured: Array) -> Array:
-        terms = Terms(self.tau, self.centre, self._price(x))
+        terms = Terms(self.taus, self.centre, self._price(x))
         following, responses = self.turns.play(games, x, measured, terms)
         moves = norms(responses - x)
         self.inner += 1
@@ -65,7 +65,7 @@ class Pda(Algorithm):
         bits = self._bits(games, x, measured, moves) | (moves <= NEGLIGIBLE * norms(x))
         bits |= self.outsiders
         solved = np.logical_and.reduce(bits, axis=1)
-        if self.adapts:
+        if self.tau is None:
             self._grow_tau(following, moves, bits)
         if solved.any():
             self.messages += games.num_players * solved
@@ -73,7 +73,7 @@ class Pda(Algorithm):
             self._recentre(solved, self._next_centre(following, solved))
         return following
 
-    def channels_changed(self, games: GameBatch, x: Array) -> None:
+    def channels_changed(self, games: GameBatch, x: Array, measured: Array) -> None:
         self._recentre(np.ones(len(x), bool), x)
 
     def _price(self, x: Array) -> Array:
@@ -99,44 +99,85 @@ class Pda(Algorithm):
         slow = ~bits & (moves > HEADWAY * self.earlier_move)
         stalled = due & (self.inner > patience) & slow.any(axis=1)
         cycling = moves.max(axis=1) > CYCLING * self.earlier_move.max(axis=1)
-        grown = np.where(cycling, 4, 2)[:, None] * self.tau
-        self.tau[stalled] = np.minimum(grown, MOST_GROWTH * self.curvature)[stalled]
+        grown = np.where(cycling, 4, 2)[:, None] * self.taus
+        self.taus[stalled] = np.minimum(grown, MOST_GROWTH * self.curvature)[stalled]
         self.earlier_move[due] = moves[due]
         self.messages += stalled
         self._recentre(stalled, x)
 
 
-class Apda(Pda):
-    """Algorithm 3, approximate PDA, with the paper's one-bit stopping protocol.
+@dataclass(kw_only=True)
+class Pda(Proximal):
+    """The proximal decomposition algorithm: the paper's Algorithm 2.
 
-    At outer iteration n = 0, 1, ... a player sends its bit when its natural residual, as a
-    distance between strategies, is at most `errors(n)`. The centre then moves by `relaxation`,
-    in (0, 2), times the way to the new point. The errors must be summable. By default they are a
-    player's largest move over (n + 2)^2, and the player also waits for PDA's relative test.
+    Players give best responses with a penalty, `tau / 2 * |x - centre|^2`, for leaving a centre.
+    When that easier game is nearly solved, the centre moves to its solution. This converges in
+    monotone games, where plain best responses can cycle.
+
+    Args:
+        schedule: "sequential", "simultaneous" or an `Asynchronous`. By default players take turns
+            in `solve`, and move at once as a policy.
+        tau: The weight of the penalty, in payoff per unit of strategy squared. By default it
+            comes from each player's curvature and adapts; one that you give stays fixed.
+        inner_tol: The centre moves when every player's move has shrunk to this fraction of its
+            largest since the centre last moved.
+
+    Example:
+        >>> import nashgym
+        >>> game = nashgym.get_scenario("shared-receiver-v0").game(0)
+        >>> nashgym.solve(game, nashgym.algorithms.Pda(schedule="simultaneous")).converged
+        True
     """
+
+    inner_tol: float = 0.25
+
+    name = "pda"
+
+
+@dataclass(kw_only=True)
+class Apda(Proximal):
+    """Approximate PDA, with the paper's one-bit stopping protocol: its Algorithm 3.
+
+    At outer iteration n = 0, 1, ... a player sends its bit when its natural residual (the length
+    of a projected gradient step) is at most `errors(n)`. When all have, the centre moves.
+
+    Args:
+        schedule: As for `Pda`.
+        tau: As for `Pda`.
+        errors: A summable sequence, in units of the strategy. By default it is a player's largest
+            move over (n + 2)^2, and the player also waits for PDA's relative test.
+        relaxation: The centre moves this many times the way to the new point; between 0 and 2.
+
+    Example:
+        >>> import nashgym
+        >>> game = nashgym.get_scenario("siso-small-v0").game(0)
+        >>> nashgym.solve(game, nashgym.algorithms.Apda(errors=lambda n: 0.5**n)).converged
+        True
+    """
+
+    errors: Callable[[int], float] | None = None
+    relaxation: float = 1.0
 
     name = "apda"
 
-    def __init__(
-        self,
-        run: Run,
-        *,
-        schedule: str | Asynchronous = "sequential",
-        tau: float | None = None,
-        errors: Callable[[int], float] | None = None,
-        relaxation: float = 1.0,
-    ) -> None:
-        super().__init__(run, schedule=schedule, tau=tau)
-        if errors is not None and not callable(errors):
-            raise ValueError(f"errors must be a function of the outer iteration, got {errors!r}.")
-        if not 0 < real_number("relaxation", relaxation) < 2:
-            raise ValueError(f"relaxation must lie strictly between 0 and 2, got {relaxation}.")
-        self.errors, self.relaxation = errors, float(relaxation)
-        self.reach = np.zeros(run.x.shape[:2])
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.errors is not None and not callable(self.errors):
+            raise ValueError(
+                f"errors must be a function of the outer iteration, got {self.errors!r}."
+            )
+        if not 0 < real_number("relaxation", self.relaxation) < 2:
+            raise ValueError(
+                f"relaxation must lie strictly between 0 and 2, got {self.relaxation}."
+            )
+
+    def start(self, games: GameBatch, x: Array, measured: Array) -> None:
+        super().start(games, x, measured)
+        self.reach = np.zeros(x.shape[:2])
 
     def _bits(self, games: GameBatch, x: Array, measured: Array, moves: Array) -> Array:
-        pull = games.gradient(x, measured) - per_player(self.tau, x) * (x - self.centre)
-        step = per_player(1 / (self.tau + self.curvature), x)  # makes the residual a distance
+        pull = games.gradient(x, measured) - per_player(self.taus, x) * (x - self.centre)
+        step = per_player(1 / (self.taus + self.curvature), x)  # makes the residual a distance
         residual = norms(x - games.project(x + step * pull))
         if self.errors is not None:
             allowed = [real_number("errors(n)", self.errors(int(n)), 0) for n in self.outer]

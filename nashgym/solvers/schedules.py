@@ -6,6 +6,7 @@ import numpy as np
 
 from nashgym.checks import Array, one_of, real_number, whole_number
 from nashgym.games.base import GameBatch, Terms
+from nashgym.solvers.algorithm import Run
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,14 @@ class Asynchronous:
         whole_number("max_delay", self.max_delay, 0)
 
 
+Schedule = str | Asynchronous | None
+
+
+def check_schedule(schedule: Schedule) -> None:
+    if not isinstance(schedule, Asynchronous | None):
+        one_of("schedule", schedule, ("simultaneous", "sequential"))
+
+
 def per_player(values: Array, like: Array) -> Array:
     """Give (games,) or (games, players) values the trailing axes of a profile."""
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))
@@ -32,15 +41,18 @@ def per_player(values: Array, like: Array) -> Array:
 class Turns:
     """One run's schedule: carries out a round of the update that Algorithms 1 to 5 share."""
 
-    def __init__(self, schedule: str | Asynchronous, seed: int | None) -> None:
-        self.schedule = schedule
+    def __init__(self, schedule: Schedule, run: Run) -> None:
+        if run.as_policy and schedule not in (None, "simultaneous"):
+            raise ValueError(
+                f"In an environment all players move at once, got schedule={schedule!r}. The "
+                "options update_probability and measurement_delay make play asynchronous."
+            )
+        self.schedule = schedule or ("simultaneous" if run.as_policy else "sequential")
         self.rounds_to_hear_all = 1
         self._past: list[Array] = []
         if isinstance(schedule, Asynchronous):
-            self._rng = np.random.default_rng(seed)
+            self._rng = np.random.default_rng(run.seed)
             self.rounds_to_hear_all = round(schedule.max_delay + 1 / schedule.update_probability)
-        else:
-            one_of("schedule", schedule, ("simultaneous", "sequential"))
 
     def keep(self, indices: Array) -> None:
         self._past = [x[indices] for x in self._past]

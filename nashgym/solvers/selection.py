@@ -1,15 +1,15 @@
 """PTRA: among the equilibria of a monotone game, reach the one with the least merit."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from nashgym.checks import Array, real_number
 from nashgym.games.base import GameBatch, norms
-from nashgym.solvers.algorithm import Run
 from nashgym.solvers.merits import InterferenceMerit, Merit
-from nashgym.solvers.proximal import NEGLIGIBLE, Pda
-from nashgym.solvers.schedules import Asynchronous, per_player
+from nashgym.solvers.proximal import NEGLIGIBLE, Proximal
+from nashgym.solvers.schedules import per_player
 
 FIRST_PRICE = 0.3  # as a fraction of the marginal payoff
 STAGES = 12
@@ -20,8 +20,12 @@ DRIFTING = 0.3
 MOST_INERTIA = 0.99
 
 
-class Ptra(Pda):
-    """Algorithms 4 and 5, proximal-Tikhonov regularisation: PDA with the price eps * grad(merit).
+@dataclass(kw_only=True)
+class Ptra(Proximal):
+    """The proximal-Tikhonov regularisation algorithm: the paper's Algorithms 4 and 5.
+
+    Of the equilibria of a monotone game, it selects the one with the least merit. It is PDA with
+    a price on each strategy: eps times the gradient of the merit.
 
     Selection advances with sum(eps) / tau, so an eps that falls on a fixed timetable stops short.
     By default eps is held until play comes to rest, and only then cut, 12 times over. While play
@@ -29,43 +33,58 @@ class Ptra(Pda):
     `eps(n)`, a function of the outer iteration, replaces both rules and gives the paper's
     algorithm. Either way eps is 0 after half of the iterations at the latest, so that the run
     ends on an equilibrium of the true game.
+
+    Args:
+        schedule: As for `Pda`.
+        tau: As for `Pda`.
+        merit: A `Merit` or an `InterferenceMerit`. The default is total interference; as a
+            policy, with the scenario's `merit_weights`.
+        eps: The weight of the merit at each outer iteration, in payoff per unit of merit.
+        inner_tol: As for `Pda`.
+
+    Example:
+        >>> import nashgym
+        >>> game = nashgym.get_scenario("siso-small-v0").game(0)
+        >>> ptra = nashgym.algorithms.Ptra(merit=nashgym.InterferenceMerit([1, 2, 3, 4]))
+        >>> nashgym.solve(game, ptra).converged
+        True
     """
+
+    merit: Merit | InterferenceMerit | None = None
+    eps: Callable[[int], float] | None = None
+    inner_tol: float = 0.25
 
     name = "ptra"
     knows = "local measurements, plus one bit and a price"
-    default_iterations = 10_000
 
-    def __init__(
-        self,
-        run: Run,
-        *,
-        schedule: str | Asynchronous = "sequential",
-        tau: float | None = None,
-        merit: Merit | InterferenceMerit | None = None,
-        eps: Callable[[int], float] | None = None,
-        inner_tol: float = 0.25,
-    ) -> None:
-        super().__init__(run, schedule=schedule, tau=tau, inner_tol=inner_tol)
-        if eps is not None and not callable(eps):
-            raise ValueError(f"eps must be a function of the outer iteration, got {eps!r}.")
-        if not isinstance(merit, Merit | InterferenceMerit | None):
-            raise ValueError(f"merit must be a Merit or an InterferenceMerit, got {merit!r:.60}.")
-        self.merit, self.owners, self.timetable = merit or InterferenceMerit(), run.owners, eps
-        self.rounds_left = run.horizon // 2
-        self.stage = np.zeros(len(run.x), np.int64)
-        self.stage_rounds = np.zeros(len(run.x), np.int64)
-        self.coasting_steps = np.zeros(len(run.x), np.int64)
-        self.anchor = run.x.copy()  # where the last outer iteration ended
-        self._learn_prices(run.games, run.x)
-        self.eps = self._first_eps(run.games, run.x) if eps is None else self._scheduled_eps(eps)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.eps is not None and not callable(self.eps):
+            raise ValueError(f"eps must be a function of the outer iteration, got {self.eps!r}.")
+        if not isinstance(self.merit, Merit | InterferenceMerit | None):
+            raise ValueError(
+                f"merit must be a Merit or an InterferenceMerit, got {self.merit!r:.60}."
+            )
+
+    def start(self, games: GameBatch, x: Array, measured: Array) -> None:
+        super().start(games, x, measured)
+        self.owners = self.run.owners
+        self.rounds_left = self.run.horizon // 2
+        self.stage, self.stage_rounds, self.coasting_steps = np.zeros((3, len(x)), np.int64)
+        self.anchor = x.copy()  # where the last outer iteration ended
+        self._learn_prices(games, x)
+        if self.eps is None:
+            self.weight = self._first_eps(games, x, measured)
+        else:
+            self.weight = self._scheduled_eps(self.eps)
 
     def round(self, games: GameBatch, x: Array, measured: Array) -> Array:
         if self.rounds_left <= 0:
-            self.eps[:] = 0.0
+            self.weight[:] = 0.0
         elif isinstance(self.merit, Merit):
             self._learn_prices(games, x)
         following = super().round(games, x, measured)
-        if self.timetable is None and self.rounds_left > 0:
+        if self.eps is None and self.rounds_left > 0:
             # A stage that does not come to rest gets its share of the rounds that are left.
             self.stage_rounds += 1
             share = self.rounds_left / np.maximum(STAGES - 1 - self.stage, 1)
@@ -79,27 +98,22 @@ class Ptra(Pda):
         return following
 
     def gap(
-        self, games: GameBatch, x: Array, measured: Array, payoffs: Array, nash_conv: Array
+        self, games: GameBatch, x: Array, measured: Array, payoffs: Array, regrets: Array
     ) -> Array:
-        return np.where(self.eps > 0, np.inf, super().gap(games, x, measured, payoffs, nash_conv))
+        return np.where(self.weight > 0, np.inf, super().gap(games, x, measured, payoffs, regrets))
 
-    def channels_changed(self, games: GameBatch, x: Array) -> None:
-        super().channels_changed(games, x)
+    def channels_changed(self, games: GameBatch, x: Array, measured: Array) -> None:
+        super().channels_changed(games, x, measured)
         self._learn_prices(games, x)
-
-    def keep(self, indices: Array) -> None:
-        super().keep(indices)
-        self.owners = [self.owners[index] for index in indices] if self.owners else ()
 
     def _learn_prices(self, games: GameBatch, x: Array) -> None:
         if isinstance(self.merit, Merit):
             self.merit_gradient = self.merit.prices(self.owners, x)
         else:
-            self.merit_gradient = self.merit.prices(games)
+            self.merit_gradient = (self.merit or InterferenceMerit()).prices(games)
         self.messages += x[0].size
 
-    def _first_eps(self, games: GameBatch, x: Array) -> Array:
-        measured = games.measure(x)
+    def _first_eps(self, games: GameBatch, x: Array, measured: Array) -> Array:
         marginal = np.maximum(norms(games.gradient(x, measured)), self.curvature * norms(x))
         marginal = np.where(marginal.any(axis=1)[:, None], marginal, self.curvature).sum(axis=1)
         price = norms(self.merit_gradient).sum(axis=1)
@@ -112,24 +126,24 @@ class Ptra(Pda):
         return np.array([real_number("eps(n)", timetable(int(n)), 0) for n in self.outer])
 
     def _price(self, x: Array) -> Array:
-        return per_player(self.eps, x) * self.merit_gradient
+        return per_player(self.weight, x) * self.merit_gradient
 
     def _price_steps(self) -> Array:
         """(games, players): how far the price alone would move each player."""
-        return self.eps[:, None] * norms(self.merit_gradient) / (self.tau + self.curvature)
+        return self.weight[:, None] * norms(self.merit_gradient) / (self.taus + self.curvature)
 
     def _bits(self, games: GameBatch, x: Array, measured: Array, moves: Array) -> Array:
         bits = super()._bits(games, x, measured, moves)
-        if self.timetable is not None:
+        if self.eps is not None:
             return bits
         drifting = moves <= DRIFTING * self._price_steps().max(axis=1, keepdims=True)
         self.coasting_steps = (self.coasting_steps + 1) * drifting.all(axis=1)
         return bits | drifting
 
     def _next_centre(self, x: Array, solved: Array) -> Array:
-        if self.timetable is not None:
+        if self.eps is not None:
             if self.rounds_left > 0:
-                self.eps = self._scheduled_eps(self.timetable)
+                self.weight = self._scheduled_eps(self.eps)
             return x
         step = x - self.anchor
         self.anchor[solved] = x[solved]
@@ -143,5 +157,5 @@ class Ptra(Pda):
         if which.any():
             self.stage += which
             self.stage_rounds[which] = self.coasting_steps[which] = 0
-            self.eps[which] *= STAGE_RATIO
-            self.eps[self.stage >= STAGES] = 0.0
+            self.weight[which] *= STAGE_RATIO
+            self.weight[self.stage >= STAGES] = 0.0

@@ -9,6 +9,7 @@ import numpy as np
 
 from nashgym.checks import real_number, whole_number
 from nashgym.games.base import Game, GameBatch, relative, require_game
+from nashgym.solvers.algorithm import Algorithm
 from nashgym.solvers.iteration import Progress
 from nashgym.solvers.merits import InterferenceMerit, Merit
 from nashgym.solvers.methods import ALGORITHMS, run_method
@@ -18,7 +19,7 @@ from nashgym.solvers.solution import ConvergenceWarning, Solution
 
 def solve(
     game: Game,
-    method: str = "auto",
+    method: str | Algorithm = "auto",
     start: Any = None,
     schedule: str | Asynchronous | None = None,
     tau: float | None = None,
@@ -57,7 +58,7 @@ def solve(
 
 def solve_all(
     games: Iterable[Game],
-    method: str = "auto",
+    method: str | Algorithm = "auto",
     *,
     tol: float = 1e-8,
     max_iterations: int | None = None,
@@ -85,7 +86,7 @@ def solve_all(
 def _solve(
     games: Sequence[Game],
     batch: GameBatch,
-    method: str,
+    method: str | Algorithm,
     start: Any,
     tol: float,
     max_iterations: int | None,
@@ -132,18 +133,19 @@ def _solutions(
 
 
 def _warn_of_failures(
-    solutions: Sequence[Solution], gaps: Sequence[float], method: str, tol: float
+    solutions: Sequence[Solution], gaps: Sequence[float], method: str | Algorithm, tol: float
 ) -> None:
     failures = [(s, gap) for s, gap in zip(solutions, gaps, strict=True) if not s.converged]
     if not failures:
         return
     solution, gap = failures[0]
-    algorithm = ALGORITHMS.get(method)
+    algorithm = ALGORITHMS.get(method) if isinstance(method, str) else method
     measure = algorithm.stops_on if algorithm else "relative NashConv"
     advice = algorithm.advice if algorithm else "Try another start or seed, or a larger tol."
     which = f" on {len(failures)} of {len(solutions)} games" if len(solutions) > 1 else ""
     warnings.warn(
-        f"Method {method!r} did not converge{which}: after {solution.iterations} iterations the "
+        f"Method {algorithm.name if algorithm else method!r} did not converge{which}: after "
+        f"{solution.iterations} iterations the "
         f"{measure} is {gap:.2g}, above tol={tol:g}. {advice}",
         ConvergenceWarning,
         stacklevel=3,

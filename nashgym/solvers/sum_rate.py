@@ -1,53 +1,20 @@
-"""What the paper compares against: gradient play, and two methods that raise the sum rate."""
+"""Two methods in which the links cooperate to raise the sum rate."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from nashgym.checks import Array, real_number
+from nashgym.checks import Array
 from nashgym.games.base import GameBatch, Terms, inner, relative
 from nashgym.games.radio import RadioBatch
-from nashgym.solvers.algorithm import Algorithm, Run
-from nashgym.solvers.schedules import per_player
+from nashgym.solvers.algorithm import BuiltIn
 
 
-class Gradient(Algorithm):
-    """Iterative Tikhonov regularisation (Yin, Shanbhag and Mehta).
-
-    Round n projects `x + step * n^-0.4 * (gradient - regularisation * n^-0.49 * x)`. By default
-    `step` is 0.5 / curvature and `regularisation` is 0.001 of the curvature, for each player.
-    """
-
-    name = "gradient"
-    knows = "local measurements"
-
-    def __init__(
-        self, run: Run, *, step: float | None = None, regularisation: float | None = None
-    ) -> None:
-        super().__init__(run)
-        curvature = run.games.curvature(run.x, run.games.measure(run.x))
-        self.step, self.regularisation = 0.5 / curvature, 1e-3 * curvature
-        if step is not None:
-            self.step[:] = real_number("step", step, 0, above=True)
-        if regularisation is not None:
-            self.regularisation[:] = real_number("regularisation", regularisation, 0)
-        self.rounds = 0
-
-    def round(self, games: GameBatch, x: Array, measured: Array) -> Array:
-        self.rounds += 1
-        drag = per_player(self.regularisation, x) * self.rounds**-0.49 * x
-        step = per_player(self.step, x) * self.rounds**-0.4
-        return games.project(x + step * (games.gradient(x, measured) - drag))
-
-
-class _SumRate(Algorithm):
+class _SumRate(BuiltIn):
     """In each round, every receiver broadcasts a price for each carrier (a matrix, for MIMO)."""
 
     advice = "Raise max_iterations or tol."
-
-    def __init__(self, run: Run) -> None:
-        super().__init__(run)
-        self._radio(run.games)
 
     def _radio(self, games: GameBatch) -> RadioBatch:
         if not isinstance(games, RadioBatch):
@@ -55,6 +22,7 @@ class _SumRate(Algorithm):
         return games
 
 
+@dataclass(kw_only=True)
 class Pricing(_SumRate):
     """Dynamic pricing: each link pays for the rate that it takes from the others.
 
@@ -65,8 +33,8 @@ class Pricing(_SumRate):
     knows = "its cross channels, plus every receiver's prices in each round"
     stops_on = "relative NashConv of the priced game"
 
-    def __init__(self, run: Run) -> None:
-        super().__init__(run)
+    def start(self, games: GameBatch, x: Array, measured: Array) -> None:
+        self._radio(games)
         self.step = 1.0
 
     def _respond(self, games: GameBatch, x: Array, measured: Array) -> tuple[Array, Array]:
@@ -79,13 +47,14 @@ class Pricing(_SumRate):
         return x + self.step * (self._respond(games, x, measured)[0] - x)
 
     def gap(
-        self, games: GameBatch, x: Array, measured: Array, payoffs: Array, nash_conv: Array
+        self, games: GameBatch, x: Array, measured: Array, payoffs: Array, regrets: Array
     ) -> Array:
         best, price = self._respond(games, x, measured)
         gain = games.payoffs(best, measured) - payoffs - inner(price, best - x)
         return relative(gain.clip(0).sum(axis=1), payoffs.sum(axis=1))
 
 
+@dataclass(kw_only=True)
 class Wmmse(_SumRate):
     """Weighted minimum mean squared error (Shi, Razaviyayn, Luo and He), under all the limits.
 
@@ -98,10 +67,10 @@ class Wmmse(_SumRate):
     stops_on = "relative change in a round"
     default_iterations = 1_000
 
-    def __init__(self, run: Run) -> None:
-        super().__init__(run)
-        self.sum_rate = np.full(len(run.x), -math.inf)
-        self.sizes = self._carrier_sizes(run.x)
+    def start(self, games: GameBatch, x: Array, measured: Array) -> None:
+        self._radio(games)
+        self.sum_rate = np.full(len(x), -math.inf)
+        self.sizes = self._carrier_sizes(x)
 
     def _carrier_sizes(self, x: Array) -> Array:
         return np.abs(x).reshape(len(x), x.shape[1] * x.shape[2], -1).sum(axis=2)
@@ -111,7 +80,7 @@ class Wmmse(_SumRate):
         return self._radio(games).wmmse_step(x, measured)
 
     def gap(
-        self, games: GameBatch, x: Array, measured: Array, payoffs: Array, nash_conv: Array
+        self, games: GameBatch, x: Array, measured: Array, payoffs: Array, regrets: Array
     ) -> Array:
         before, self.sum_rate = self.sum_rate, payoffs.sum(axis=1)
         earlier, self.sizes = self.sizes, self._carrier_sizes(x)

@@ -1,0 +1,19 @@
+"""Every algorithm as an object whose fields are its settings, and the base for your own.
+
+`solve`, `solve_all` and `evaluate` take any of them in place of a method's or a policy's name.
+
+Example:
+    >>> import nashgym
+    >>> game = nashgym.get_scenario("siso-small-v0").game(0)
+    >>> nashgym.solve(game, nashgym.algorithms.Pda(tau=0.1)).converged
+    True
+"""
+
+from nashgym.solvers.algorithm import Algorithm
+from nashgym.solvers.gradients import Gradient
+from nashgym.solvers.proximal import Apda, Pda
+from nashgym.solvers.responses import BestResponse
+from nashgym.solvers.selection import Ptra
+from nashgym.solvers.sum_rate import Pricing, Wmmse
+
+__all__ = ["Algorithm", "Apda", "BestResponse", "Gradient", "Pda", "Pricing", "Ptra", "Wmmse"]

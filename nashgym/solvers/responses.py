@@ -1,0 +1,48 @@
+"""Rules that move each player to its best response, or part of the way."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nashgym.checks import Array, real_number
+from nashgym.games.base import GameBatch, Terms
+from nashgym.solvers.algorithm import BuiltIn
+from nashgym.solvers.schedules import Schedule, Turns, check_schedule
+
+
+@dataclass(kw_only=True)
+class BestResponse(BuiltIn):
+    """Each player plays its best strategy against the others' latest: the paper's Algorithm 1.
+
+    For radio links this is iterative water-filling. It can cycle when interference is strong.
+
+    Args:
+        schedule: "sequential", "simultaneous" or an `Asynchronous`. By default players take turns
+            in `solve`, and move at once as a policy.
+        tau: A weight that holds each response near the player's last strategy, in payoff per unit
+            of strategy squared.
+
+    Example:
+        >>> import nashgym
+        >>> game = nashgym.get_scenario("siso-small-v0").game(0)
+        >>> nashgym.solve(game, nashgym.algorithms.BestResponse(schedule="simultaneous")).converged
+        True
+    """
+
+    schedule: Schedule = None
+    tau: float = 0.0
+
+    name = "best-response"
+    advice = "Best responses can cycle: try schedule='sequential', method='pda' or method='auto'."
+    default_iterations = 1_000
+
+    def __post_init__(self) -> None:
+        check_schedule(self.schedule)
+        self.tau = real_number("tau", self.tau, 0)
+
+    def start(self, games: GameBatch, x: Array, measured: Array) -> None:
+        self.turns = Turns(self.schedule, self.run)
+
+    def round(self, games: GameBatch, x: Array, measured: Array) -> Array:
+        terms = Terms(np.full(x.shape[:2], self.tau), x, np.zeros_like(x)) if self.tau else None
+        return self.turns.play(games, x, measured, terms)[0]

@@ -1,0 +1,111 @@
+"""Algorithms as objects, ours and users'."""
+
+import copy
+import threading
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+
+import nashgym
+from nashgym import algorithms, get_scenario, solve, solve_all
+from nashgym.algorithms import Algorithm, Pda
+
+GAMES = [get_scenario("siso-small-v0").game(seed) for seed in range(6)]
+
+
+@dataclass(frozen=True)
+class Partway(Algorithm):
+    share: float = 0.5
+
+    def round(self, games, x, measured):
+        x += self.share * (games.respond(measured) - x)  # in place, as users will
+        return x
+
+
+class Jittery(Algorithm):
+    """Has a memory that is no array, a memory from before the run, and randomness."""
+
+    def __init__(self):
+        self.past = []
+
+    def round(self, games, x, measured):
+        self.past.append(games.respond(measured))
+        self.messages += 1
+        share = np.array([rng.uniform(0.3, 0.7) for rng in self.rngs])[:, None, None]
+        return x + share * (np.mean(self.past[-2:], axis=0) - x)
+
+
+@dataclass
+class Returns(Algorithm):
+    result: object
+
+    def round(self, games, x, measured):
+        return self.result(x)
+
+
+def test_an_object_equals_its_name_with_options_and_never_changes():
+    pda = Pda(tau=0.2)
+    before = copy.deepcopy(vars(pda))
+    by_name = solve(GAMES[0], "pda", tau=0.2).history
+    assert np.array_equal(solve(GAMES[0], pda).history, by_name)
+    assert np.array_equal(solve(GAMES[0], Pda(), tau=0.2).history, by_name)
+    nashgym.evaluate({"mine": pda}, "siso-small-v0", episodes=2, max_cycles=2, baselines=())
+    assert vars(pda) == before
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: Pda(tau=0), "tau must be"),
+        (lambda: Pda(schedule="sequental"), "Did you mean 'sequential'"),
+        (lambda: algorithms.Ptra(inner_tol=2), "inner_tol must be"),
+        (lambda: algorithms.Gradient(step=-1), "step must be"),
+        (lambda: solve(GAMES[0], tau=0), "tau must be"),
+        (lambda: solve(GAMES[0], Pda), r"write Pda\(\)"),
+        (lambda: solve(GAMES[0], Partway(), tau=1), "takes no tau"),
+        (lambda: solve(GAMES[0], Returns(threading.Lock())), "copying it failed"),
+        (lambda: nashgym.evaluate({"p": Pda(schedule="sequential")}, GAMES[0]), "move at once"),
+    ],
+)
+def test_bad_settings_are_refused_at_once(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()
+
+
+@pytest.mark.parametrize("name", ["siso-small-v0", "mimo-small-v0"])
+def test_a_users_rule_solves_and_plays(name):
+    game = get_scenario(name).game(0)
+    solution = solve(game, Partway())
+    assert (solution.method, solution.converged) == ("Partway", True)
+    assert solution.profile == pytest.approx(solve(game).profile, abs=5e-3)
+    played = nashgym.evaluate({"mine": Partway()}, game, episodes=1, max_cycles=4, baselines=())
+    curve = played.records["mine"].curves["nash_conv"]
+    assert curve == pytest.approx(solution.history[1:5], rel=1e-3)
+
+
+def test_a_rule_with_a_memory_solves_together_as_alone():
+    rule = Jittery()
+    together = solve_all(GAMES, rule, seed=3)
+    assert len({solution.iterations for solution in together}) > 2
+    for game, solution in zip(GAMES, together, strict=True):
+        assert solution.history == pytest.approx(solve(game, rule, seed=3).history, abs=1e-9)
+        assert solution.messages == solution.iterations
+    assert rule.past == []
+
+
+@pytest.mark.parametrize(
+    ("result", "message"),
+    [
+        (lambda x: None, r"shape of x, \(1, 4, 8\).*got None"),
+        (lambda x: x[0], r"got \(4, 8\)"),
+        (lambda x: x * np.nan, "Returns.round must be finite"),
+        (lambda x: x + 0j, "must be real"),
+        (lambda x: 2 * x, "exceeds a limit by 100%.*games.project"),
+    ],
+)
+def test_a_bad_round_is_named(result, message):
+    with pytest.raises(ValueError, match=message):
+        solve(GAMES[0], Returns(result))
+    with pytest.raises(ValueError, match=message):
+        nashgym.evaluate({"bad": Returns(result)}, GAMES[0], episodes=1, baselines=())
