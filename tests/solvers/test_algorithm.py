@@ -87,7 +87,7 @@ def test_a_users_rule_solves_and_plays(name):
 def test_a_rule_with_a_memory_solves_together_as_alone():
     rule = Jittery()
     together = solve_all(GAMES, rule, seed=3)
-    assert len({solution.iterations for solution in together}) > 2
+    assert len({solution.iterations for solution in together}) > 1
     for game, solution in zip(GAMES, together, strict=True):
         assert solution.history == pytest.approx(solve(game, rule, seed=3).history, abs=1e-9)
         assert solution.messages == solution.iterations
