@@ -7,8 +7,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from nashgym.checks import Array, real_number
+from nashgym.games.shared import SharedLimits
 
 FEASIBILITY_TOLERANCE = 1e-6
+# No feature is larger. A radio's are log10(ratio) / 2 (decibels over 20), so this is 160 dB.
+FEATURE_BOUND = 8.0
 
 
 class Terms(NamedTuple):
@@ -25,10 +28,14 @@ class GameBatch(ABC):
     A profile `x` is one C-ordered array (games, players, ...), real or complex, under the inner
     product `Re sum(conj(a) * b)`. `measured` is `measure(x)`: one array (games, players, ...)
     with all that each player needs to know about the others. Players maximise their payoffs.
+
+    `respond`, `sweep`, `project` and `violation` know only each player's own limits. Those that
+    the players share are in `shared`, and only `assess` heeds them.
     """
 
     num_games: int
     num_players: int
+    shared: SharedLimits | None = None
 
     @abstractmethod
     def take(self, indices: Array) -> Self:
@@ -95,7 +102,10 @@ class GameBatch(ABC):
         """The profile after each player in turn has responded to the latest strategies."""
 
     def assess(self, x: Array, measured: Array) -> tuple[Array, Array]:
-        """Payoffs and regrets, both (games, players)."""
+        """Payoffs and regrets, both (games, players).
+
+        A batch with shared limits must let each player deviate only within `shared.room(x)`.
+        """
         payoffs = self.payoffs(x, measured)
         best = self.payoffs(self.respond(measured), measured)
         return payoffs, np.maximum(best - payoffs, 0.0)
@@ -103,6 +113,41 @@ class GameBatch(ABC):
     def payoff_scale(self, payoffs: Array) -> Array:
         """(games,): what relative NashConv divides by. For radio links, the sum rate."""
         return np.abs(payoffs).sum(axis=1)
+
+
+class PlayableBatch(GameBatch):
+    """Games with bounded strategies, and all that an environment needs to play them.
+
+    Actions are (games, players, action_size). Features are (games, players, parts, F), where the
+    parts are a radio's carriers, or else 1.
+    """
+
+    action_size: int
+
+    @abstractmethod
+    def game(self, index: int) -> "Game":
+        """One of the games, as users hold it."""
+
+    @abstractmethod
+    def decode(self, actions: Array) -> Array:
+        """The profile, within the players' own limits, of finite actions clipped to [-1, 1]."""
+
+    @abstractmethod
+    def encode(self, x: Array) -> Array:
+        """The float32 actions that play the feasible profile `x`."""
+
+    @abstractmethod
+    def features(self, x: Array, measured: Array) -> Array:
+        """What each player knows locally: float32, within +-FEATURE_BOUND.
+
+        With shared limits, that includes its own load on each and their current total use.
+        """
+
+    def play(self, actions: Array) -> tuple[Array, Array, Array, Array]:
+        """The profile, `measured`, the payoffs and the features, which a game may fuse."""
+        x = self.decode(actions)
+        measured = self.measure(x)
+        return x, measured, self.payoffs(x, measured), self.features(x, measured)
 
 
 def inner(a: Array, b: Array) -> Array:

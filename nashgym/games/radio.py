@@ -4,10 +4,8 @@ from abc import abstractmethod
 from typing import Any, NamedTuple, Self
 
 from nashgym.checks import Array, read_only
-from nashgym.games.base import Game, GameBatch
-
-# A feature is log10(ratio) / 2 (decibels over 20), held within +-160 dB.
-FEATURE_BOUND = 8.0
+from nashgym.games.base import FEATURE_BOUND as FEATURE_BOUND
+from nashgym.games.base import Game, PlayableBatch
 
 
 class MatrixForm(NamedTuple):
@@ -32,14 +30,13 @@ class Levels(NamedTuple):
     interference: Array  # (games, I, N), noise included
 
 
-class RadioBatch(GameBatch):
+class RadioBatch(PlayableBatch):
     """Interference games with I links and N carriers. Payoffs are rates in bits.
 
     Actions are (games, I, action_size) and features (games, I, N, F), both carrier by carrier.
     """
 
     num_carriers: int
-    action_size: int
     budget: Array  # (games, I)
     noise: Array  # shaped like `measured`
 
@@ -78,26 +75,12 @@ class RadioBatch(GameBatch):
         """(games, I, M): the fraction used of each interference (or soft or peak) limit."""
 
     @abstractmethod
-    def decode(self, actions: Array) -> Array:
-        """The feasible profile that finite actions play, after clipping them to [-1, 1]."""
-
-    @abstractmethod
-    def encode(self, x: Array) -> Array:
-        """The float32 actions that play the feasible profile `x`."""
-
-    @abstractmethod
-    def features(self, x: Array, measured: Array) -> Array:
-        """What each link knows locally: float32, free of units, within +-FEATURE_BOUND."""
-
-    @abstractmethod
     def channel_features(self) -> Array:
         """(games, I, N, F): the channels into each receiver, on the scale of `features`."""
 
-    def play(self, actions: Array) -> tuple[Array, Array, Array, Array]:
-        """Decode, measure, rate and observe in one call, which a game may fuse for speed."""
-        x = self.decode(actions)
-        measured = self.measure(x)
-        return x, measured, self.payoffs(x, measured), self.features(x, measured)
+    def rates(self, x: Array, measured: Array) -> Array:
+        """(games, I): the rates in bits, whatever the utility."""
+        return self.payoffs(x, measured)
 
 
 class RadioGame(Game):

@@ -1,0 +1,151 @@
+"""Shared limits: linear constraints on what all the players do together."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nashgym.checks import Array
+
+
+class SharedLimits(ABC):
+    """L limits `use(x) <= limits` on each game of a batch, where `use` is linear in the profile."""
+
+    limits: Array  # (games, L), finite
+    scale: Array  # (games, L), above 0: what an excess is a fraction of
+    shape: tuple[int, ...]  # the shape in which the user gave the L limits
+    _arrays: ClassVar[tuple[str, ...]]  # the attributes whose first axis is the game
+
+    @abstractmethod
+    def use_by_player(self, x: Array) -> Array:
+        """(games, players, L): each player's part of the use of each limit."""
+
+    @abstractmethod
+    def price(self, prices: Array) -> Array:
+        """The gradient of `prices . use(x)`, shaped like a profile, for `prices` (games, L)."""
+
+    def use(self, x: Array) -> Array:
+        """(games, L): what the players use together."""
+        return self.use_by_player(x).sum(axis=1)
+
+    def excess(self, x: Array) -> Array:
+        """(games, L): use less limit, as a fraction of `scale`. Above 0, the limit is broken."""
+        return (self.use(x) - self.limits) / self.scale
+
+    def room(self, x: Array) -> Array:
+        """(games, players, L): the most that each may use if it alone deviates.
+
+        That is its own use plus the slack, of which a broken limit has none.
+        """
+        own = self.use_by_player(x)
+        return own + np.maximum(self.limits - own.sum(axis=1), 0.0)[:, None]
+
+    def rows(self) -> Array:
+        """(games, players, L, ...): the gradient of each limit's use, as a dense array."""
+        units = np.eye(self.limits.shape[1])
+        return np.stack([self.price(np.broadcast_to(u, self.limits.shape)) for u in units], axis=2)
+
+    @property
+    def structure(self) -> tuple[Any, ...]:
+        """A hashable key, equal for limits that can be joined."""
+        return (type(self), self.shape, *(getattr(self, n).shape[1:] for n in self._arrays))
+
+    def take(self, indices: Array) -> Self:
+        """The limits of the games at these integer indices."""
+        other = copy.copy(self)
+        vars(other).update({name: getattr(self, name)[indices] for name in self._arrays})
+        return other
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        """The limits of all the games in `parts`, which share a `structure`."""
+        other = copy.copy(parts[0])
+        for name in other._arrays:
+            setattr(other, name, np.concatenate([getattr(part, name) for part in parts]))
+        return other
+
+
+class LinearLimits(SharedLimits):
+    """Any linear limits: the sum over players of `<weights[:, player, l], x[:, player]>`.
+
+    Args:
+        weights: (games, players, L, ...), where the last axes are those of one strategy.
+        limits: (games, L), of either sign.
+        shape: The user's shape of the limits; by default (L,).
+        scale: (games, L). By default the size of the limit, or of its weights where it is 0.
+    """
+
+    _arrays = ("weights", "limits", "scale")
+
+    def __init__(
+        self,
+        weights: Array,
+        limits: Array,
+        shape: tuple[int, ...] | None = None,
+        scale: Array | None = None,
+    ) -> None:
+        self.weights, self.limits = weights, limits
+        self.shape = limits.shape[1:] if shape is None else shape
+        if scale is None:
+            largest = abs(weights).reshape(*weights.shape[:3], -1).max(axis=(1, 3))
+            scale = np.where(limits != 0, abs(limits), largest)
+        self.scale = np.where(scale > 0, scale, 1.0)
+
+    def use_by_player(self, x: Array) -> Array:
+        weights = self.weights.reshape(*self.weights.shape[:3], -1)
+        return np.vecdot(weights, x.reshape(*x.shape[:2], 1, -1)).real
+
+    def price(self, prices: Array) -> Array:
+        return np.einsum("bl,bil...->bi...", prices, self.weights, order="C")
+
+    def rows(self) -> Array:
+        return self.weights
+
+
+class InterferenceLimits(SharedLimits):
+    """Limits on the interference that all links together cause each of M primary users.
+
+    Args:
+        gains: For SISO links, power gains (games, I, M, N). For MIMO links, directions G of shape
+            (games, I, M, N, nT, r), along which a covariance Q delivers `tr(G^H Q G)`.
+        limits: (games, M) over all carriers, or (games, M, N) on each. Infinity limits nothing.
+        budget: Broadcasts to (games, I). It gives a limit of 0 its scale.
+    """
+
+    _arrays = ("gains", "given", "weights", "limits", "scale")
+
+    def __init__(self, gains: Array, limits: Array, budget: ArrayLike) -> None:
+        self.gains, self.given, self.shape = gains, limits, limits.shape[1:]
+        self.per_carrier = limits.ndim == 3
+        self.limits = limits.reshape(len(limits), -1)
+        # (games, I, M, N, ...): a link's use on a carrier is the inner product with its strategy.
+        self.weights = gains if gains.ndim == 4 else gains @ gains.conj().swapaxes(-1, -2)
+        if np.isinf(limits).any():
+            finite = np.isfinite(limits)[:, None]
+            self.weights = self.weights * finite[(..., *[None] * (gains.ndim - finite.ndim))]
+            self.limits = np.where(np.isinf(self.limits), 1.0, self.limits)
+        self.scale = self.limits
+        if not self.limits.all():
+            strongest = abs(self.weights).reshape(*gains.shape[:4], -1).max(axis=4)
+            most = self._by_limit(strongest * np.asarray(budget)[..., None, None]).sum(axis=1)
+            self.scale = np.where(self.limits > 0, self.limits, np.where(most > 0, most, 1.0))
+
+    def _by_limit(self, by_carrier: Array) -> Array:
+        if self.per_carrier:
+            return by_carrier.reshape(*by_carrier.shape[:2], -1)
+        return by_carrier.sum(axis=3)
+
+    def by_carrier(self, values: Array) -> Array:
+        """Values (..., L) as (..., M, N), or as (..., M, 1) where a limit spans the carriers."""
+        return values.reshape(*values.shape[:-1], self.shape[0], -1)
+
+    def use_by_player(self, x: Array) -> Array:
+        if x.ndim == 3:
+            return self._by_limit(self.weights * x[:, :, None])
+        return self._by_limit(np.einsum("bimkst,bikts->bimk", self.weights, x).real)
+
+    def price(self, prices: Array) -> Array:
+        return np.einsum("bmk,bimk...->bik...", self.by_carrier(prices), self.weights, order="C")
