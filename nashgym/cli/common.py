@@ -31,8 +31,10 @@ SeedOption = Annotated[int, typer.Option(min=0, help="Picks the channels.")]
 
 def parse_value(text: str) -> Any:
     """A TOML value, or else the text itself."""
+    from nashgym.scenarios.tables import parse_toml
+
     try:
-        return tomllib.loads(f"value = {text}")["value"]
+        return parse_toml(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
         return text
 

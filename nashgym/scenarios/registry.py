@@ -15,7 +15,7 @@ from nashgym.scenarios.given import DrawnGames, FixedGame
 from nashgym.scenarios.settings import FORMAT_VERSION, Measured, Simulated
 from nashgym.scenarios.simulated import SimulatedScenario
 from nashgym.scenarios.suites import CATALOGUE, SUITES
-from nashgym.scenarios.tables import Table, merged, nested, settings_from
+from nashgym.scenarios.tables import Table, merged, nested, parse_toml, settings_from
 
 ScenarioLike = (
     str
@@ -71,13 +71,26 @@ def get_scenario(scenario: ScenarioLike, **overrides: Any) -> Scenario:
     Overrides are keys of a scenario file, such as `links=8` or `fading={"doppler_hz": 10}`.
     A dotted key, "fading.doppler_hz", means the same.
     """
+    if isinstance(scenario, Mapping):
+        name, table = "custom", _inherited({"version": FORMAT_VERSION, **scenario})
+        return _overridden(name, table, overrides)
+    if isinstance(scenario, str | os.PathLike) and scenario not in list_scenarios():
+        path = Path(scenario)
+        if path.suffix.lower() == ".toml" or os.path.isfile(path):
+            return _from_file(path, overrides)
     found = _find(scenario)
     if not overrides:
         return found
     if found.table is None:
         raise ValueError(f"{found.name} is not defined by keys, so none can be overridden.")
-    changes = ", ".join(f"{key}={value}" for key, value in overrides.items())
-    return _from_table(f"{found.name} ({changes})", merged(found.table, nested(overrides)))
+    return _overridden(found.name, found.table, overrides)
+
+
+def _overridden(name: str, table: Table, overrides: Table) -> Scenario:
+    """Overrides come before any check, since they may supply what the table lacks."""
+    if overrides:
+        name += f" ({', '.join(f'{key}={value}' for key, value in overrides.items())})"
+    return _from_table(name, merged(table, nested(overrides)))
 
 
 def _find(scenario: ScenarioLike) -> Scenario:
@@ -85,14 +98,9 @@ def _find(scenario: ScenarioLike) -> Scenario:
         return scenario
     if isinstance(scenario, RadioGame):
         return FixedGame(scenario)
-    if isinstance(scenario, Mapping):
-        return _from_table("custom", _inherited({"version": FORMAT_VERSION, **scenario}))
     if isinstance(scenario, str) and scenario in _registered:
         return _registered[scenario]
     if isinstance(scenario, str | os.PathLike):
-        path = Path(scenario)
-        if scenario not in CATALOGUE and (path.suffix.lower() == ".toml" or os.path.isfile(path)):
-            return _from_file(path)
         name = one_of("scenario", os.fspath(scenario), list_scenarios())
         table = _inherited(tomllib.loads(catalogue_text(name)))
         return _scenario(name, table, settings_from(table))
@@ -104,18 +112,18 @@ def _find(scenario: ScenarioLike) -> Scenario:
     )
 
 
-def _from_file(path: Path) -> Scenario:
+def _from_file(path: Path, overrides: Table) -> Scenario:
     from nashgym.scenarios.files.text import read_text
 
     if path.suffix.lower() != ".toml":
         raise ValueError(f"{path} is not a .toml scenario file. For channels, use load_channels.")
     text = read_text(path, max_bytes=MAX_SCENARIO_BYTES)
     try:
-        table = tomllib.loads(text)
+        table = parse_toml(text)
         data = table.get("data")
         if isinstance(data, dict) and isinstance(data.get("path"), str):
             data["path"] = str(path.absolute().parent / data["path"])
-        return _from_table(path.stem, _inherited(table))
+        return _overridden(path.stem, _inherited(table), overrides)
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path}: {error}") from None
 
@@ -156,27 +164,10 @@ def _from_table(name: str, table: Table) -> Scenario:
 
 def _scenario(name: str, table: Table, settings: Simulated | Measured) -> Scenario:
     if isinstance(settings, Measured):
-        scenario = _measured(name, settings)
+        from nashgym.scenarios.files.load import measured_scenario
+
+        scenario = measured_scenario(name, settings)
     else:
         scenario = SimulatedScenario(name, settings)
     scenario.table = table
-    return scenario
-
-
-def _measured(name: str, settings: Measured) -> Scenario:
-    from nashgym.scenarios.files.load import load_channels
-
-    arguments = {key: value for key, value in vars(settings.data).items() if value is not None}
-    further = {key: arguments.pop(key) for key in ("trace", "test_fraction")}
-    if settings.mask is not None:
-        further["mask"] = settings.mask
-    scenario = load_channels(**arguments).scenario(
-        settings.noise,
-        settings.budget,
-        name=name,
-        observation=settings.observation,
-        impairments=settings.impairments,
-        **further,
-    )
-    scenario.merit_weights = settings.merit_weights
     return scenario

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 from annotated_types import Ge, Gt, Le
 
 from nashgym.scenarios.base import Impairments
+from nashgym.scenarios.files.keys import Data
 from nashgym.scenarios.geometry import Cellular, Geometry, Position, Positions
 from nashgym.scenarios.propagation import Decibels, Fading, PathLoss
 
@@ -50,22 +51,6 @@ class PrimaryUser:
             raise ValueError('a primary user needs a limit, unless its kind is "null"')
         if self.switch_on == self.switch_off == 0:
             raise ValueError("switch_on and switch_off cannot both be 0")
-
-
-@dataclass(frozen=True)
-class Data:
-    """Channels from a file: the arguments of `load_channels` and of `ChannelSet.scenario`."""
-
-    path: str
-    variable: str | None = None
-    axes: str | None = None
-    kind: str | None = None
-    sizes: dict[str, int] | None = None
-    select: dict[str, int] | None = None
-    links: int | None = None
-    encoding: str | None = None
-    trace: bool = False
-    test_fraction: float = 0.2
 
 
 @dataclass(frozen=True)

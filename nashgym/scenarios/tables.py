@@ -1,5 +1,8 @@
 """From the tables of a scenario file to settings: units, inheritance and nesting."""
 
+import dataclasses
+import re
+import tomllib
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -7,9 +10,10 @@ import numpy as np
 
 from nashgym.checks import numeric_array, one_of
 from nashgym.scenarios.base import Impairments
+from nashgym.scenarios.files.keys import Data
 from nashgym.scenarios.geometry import GEOMETRIES
 from nashgym.scenarios.propagation import Fading, PathLoss
-from nashgym.scenarios.settings import Data, Gains, Measured, PrimaryUser, Simulated
+from nashgym.scenarios.settings import Gains, Measured, PrimaryUser, Simulated
 
 Table = Mapping[str, Any]
 # Makes a settings class from its keys. The last argument says where in the file they stand.
@@ -21,13 +25,30 @@ DECIBEL_KEYS = {
     **{f"{name}_db": (name, 0) for name in (*_POWERS, "k_factor")},
     **{f"{name}_dbm": (name, -30) for name in _POWERS},
 }
-_NESTED = {
+SUBTABLES = {
     "gains": Gains,
     "fading": Fading,
     "path_loss": PathLoss,
     "impairments": Impairments,
     "data": Data,
 }
+MAX_KEY_PARTS = 32
+_DEEP_KEY = re.compile(
+    rf"""(?:\.[ \t]*(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*){{{MAX_KEY_PARTS}}}"""
+)
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    # The parser's time and memory grow with the square of a key's length.
+    if deep := _DEEP_KEY.search(text):
+        line = text.count("\n", 0, deep.start()) + 1
+        raise ValueError(
+            f"The key on line {line} has more than the limit of {MAX_KEY_PARTS} parts."
+        )
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise ValueError("Its lists or tables are nested too deeply.") from None
 
 
 def linear_name(key: str) -> str:
@@ -35,13 +56,20 @@ def linear_name(key: str) -> str:
 
 
 def nested(dotted: Table) -> dict[str, Any]:
+    """From {"a.b.c": 1} to {"a": {"b": {"c": 1}}}."""
     table: dict[str, Any] = {}
     for key, value in dotted.items():
-        head, dot, rest = key.partition(".")
-        earlier = table.get(head)
-        table[head] = (
-            {**(earlier if isinstance(earlier, Mapping) else {}), rest: value} if dot else value
-        )
+        *heads, last = key.split(".")
+        if len(heads) >= MAX_KEY_PARTS:
+            raise ValueError(
+                f"The key {key!r:.40} has more than the limit of {MAX_KEY_PARTS} parts."
+            )
+        inner = table
+        for head in heads:
+            earlier = inner.get(head)
+            inner[head] = dict(earlier) if isinstance(earlier, Mapping) else {}
+            inner = inner[head]
+        inner[last] = value
     return table
 
 
@@ -52,19 +80,21 @@ def merged(base: Table, overrides: Table) -> dict[str, Any]:
     for key, value in overrides.items():
         old = base.get(key)
         if isinstance(value, Mapping) and isinstance(old, Mapping):
-            other_shape = key == "geometry" and value.get("kind", old["kind"]) != old["kind"]
+            other_shape = key == "geometry" and "kind" in value and value["kind"] != old.get("kind")
             value = value if other_shape else merged(old, value)
         if value is not None:
             table[key] = value
     return table
 
 
-def _in_linear_units(table: object, where: str) -> dict[str, Any]:
+def _in_linear_units(table: object, where: str, cls: type | None = None) -> dict[str, Any]:
+    """Convert the keys that `cls` has. Others stay as typed, so that a hint keeps their unit."""
     if not isinstance(table, Mapping):
         raise ValueError(f"{where.rstrip('.')} must be a table, got {table!r:.60}.")
+    own = [field.name for field in dataclasses.fields(cls)] if cls else []
     linear: dict[str, Any] = {}
     for key, value in table.items():
-        name = linear_name(key)
+        name = linear_name(key) if linear_name(key) in own else key
         if name in linear:
             raise ValueError(f"{where}{name} is given twice, in different units.")
         if name != key:
@@ -83,10 +113,11 @@ def _trusting(cls: type, keys: dict[str, Any], where: str) -> Any:
 
 
 def settings_from(table: Table, build: Builder = _trusting) -> Simulated | Measured:
-    keys = _in_linear_units(table, "")
-    for name, cls in _NESTED.items():
+    top = Measured if "data" in table else Simulated
+    keys = _in_linear_units(table, "", top)
+    for name, cls in SUBTABLES.items():
         if name in keys:
-            keys[name] = build(cls, _in_linear_units(keys[name], f"{name}."), f"{name}.")
+            keys[name] = build(cls, _in_linear_units(keys[name], f"{name}.", cls), f"{name}.")
     if "geometry" in keys:
         shape = _in_linear_units(keys["geometry"], "geometry.")
         kind = one_of("geometry.kind", shape.pop("kind", None), GEOMETRIES)
@@ -96,7 +127,7 @@ def settings_from(table: Table, build: Builder = _trusting) -> Simulated | Measu
             raise ValueError("primary_users must be a list of tables, each [[primary_users]].")
         places = (f"primary_users[{n}]." for n in range(len(keys["primary_users"])))
         keys["primary_users"] = tuple(
-            build(PrimaryUser, _in_linear_units(user, where), where)
+            build(PrimaryUser, _in_linear_units(user, where, PrimaryUser), where)
             for user, where in zip(keys["primary_users"], places, strict=True)
         )
-    return build(Measured if "data" in keys else Simulated, keys, "")
+    return build(top, keys, "")

@@ -9,10 +9,8 @@ from typing import Any
 import numpy as np
 import pydantic
 
-from nashgym.checks import one_of
 from nashgym.games.radio import RadioBatch
-from nashgym.scenarios.settings import Measured, Simulated
-from nashgym.scenarios.tables import DECIBEL_KEYS
+from nashgym.scenarios.hints import unknown_key
 
 
 @cache
@@ -24,18 +22,17 @@ def _adapters(cls: type) -> dict[str, pydantic.TypeAdapter[Any]]:
 
 
 def _frozen(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _frozen(inner) for key, inner in value.items()}
     return tuple(map(_frozen, value)) if isinstance(value, list | tuple) else value
 
 
 def checked(cls: type, keys: dict[str, Any], where: str) -> Any:
     """Build `cls` from `keys`, or say which key is misspelt, missing or out of range."""
     adapters, values = _adapters(cls), {}
-    known = [*adapters, *(key for key, (name, _) in DECIBEL_KEYS.items() if name in adapters)]
     for key, value in keys.items():
-        if cls is Measured and key not in adapters and key in _adapters(Simulated):
-            raise ValueError(f"{key} describes simulated channels, and cannot go with [data].")
-        extra = ("version", "base") if not where else ()
-        one_of(f"key in [{where.rstrip('.')}]:" if where else "key", key, [*known, *extra])
+        if key not in adapters:
+            raise ValueError(unknown_key(key, cls, where))
         try:
             (values[key],) = adapters[key].validate_python((_frozen(value),))
         except pydantic.ValidationError as error:

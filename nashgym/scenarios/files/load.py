@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from nashgym.checks import Array, one_of, whole_number
+from nashgym.scenarios.base import Scenario
 from nashgym.scenarios.files.axes import AXES, Axes
 from nashgym.scenarios.files.cells import Cells
 from nashgym.scenarios.files.channel_set import ChannelSet
@@ -21,6 +22,7 @@ from nashgym.scenarios.files.matlab import open_matlab
 from nashgym.scenarios.files.numpy_files import open_npy, open_npz
 from nashgym.scenarios.files.text import read_text
 from nashgym.scenarios.files.units import KINDS, direct_gains, to_linear, warn_of_silence
+from nashgym.scenarios.settings import Measured
 
 Opener = Callable[[Path], AbstractContextManager[dict[str, Variable]]]
 
@@ -79,6 +81,17 @@ def load_channels(
         raise ValueError(f"{file}: Its channels do not fit in this machine's memory.") from None
     warn_of_silence(direct_gains(values))
     return ChannelSet(values, file.name)
+
+
+def measured_scenario(name: str, settings: Measured) -> Scenario:
+    """The scenario of a file with a [data] table."""
+    keys = {key: value for key, value in vars(settings.data).items() if value is not None}
+    further = {key: keys.pop(key) for key in ("trace", "test_fraction")}
+    for key in ("noise", "budget", "mask", "observation", "impairments"):
+        further[key] = getattr(settings, key)
+    scenario = load_channels(**keys).scenario(name=name, **further)
+    scenario.merit_weights = settings.merit_weights
+    return scenario
 
 
 def _recognise(file: Path) -> Opener | None:

@@ -1,0 +1,77 @@
+"""Keys that are mistyped, misplaced or nested beyond reason."""
+
+import re
+
+import pytest
+
+from nashgym import get_scenario
+from nashgym.scenarios.tables import nested
+
+
+def hinted(base, key):
+    with pytest.raises(ValueError, match="Unknown key") as caught:
+        get_scenario(base, **{key: 3})
+    hint = re.search(r"Did you mean (.*)\?", str(caught.value))
+    return re.findall("'(.*?)'", hint[1]) if hint else []
+
+
+@pytest.mark.parametrize(
+    ("key", "meant"),
+    [
+        ("cross_db", ["gains.cross_db"]),
+        ("cros_db", ["gains.cross_db"]),
+        ("measurement_noise_db", ["impairments.measurement_noise_db"]),
+        ("doppler", ["fading.doppler_hz"]),
+        ("k_factor_db", ["fading.k_factor_db"]),
+        ("fading.shadowing_db", ["gains.shadowing_db"]),
+        ("gains.links", ["links"]),
+        ("min_distance_m", ["geometry.min_distance_m", "path_loss.min_distance_m"]),
+        ("antennas", ["rx_antennas", "tx_antennas"]),
+        ("power_dbm", ["budget_dbm"]),
+        ("users", ["links"]),
+        ("noise_figure_db", []),
+        ("gain_db", []),
+        ("budget_dbw", []),
+        ("fading.doppler_khz", []),
+        ("snr_db", []),
+    ],
+)
+def test_hints_lead_to_the_right_key_or_to_none(key, meant):
+    assert hinted("siso-small-v0", key) == meant
+
+
+def test_hints_beside_a_channel_file():
+    base = {"data": {"path": "g.npy"}}
+    assert hinted(base, "kind") == ["data.kind"]
+    assert hinted(base, "data.noise_dbm") == ["noise_dbm"]
+    assert hinted(base, "cross_db") == []
+    with pytest.raises(ValueError, match=r"data\.links"):
+        get_scenario(base, links=2)
+
+
+def test_dotted_keys_reach_any_depth_and_change_no_argument():
+    given = {"select": {"user": 0}}
+    table = nested({"data": given, "data.select.band": 1})
+    assert table == {"data": {"select": {"user": 0, "band": 1}}}
+    assert given == {"select": {"user": 0}}
+
+
+def test_overrides_may_complete_a_file(tmp_path):
+    (tmp_path / "mine.toml").write_text("version = 1")
+    assert get_scenario(tmp_path / "mine.toml", links=3).game(0).gains.shape == (3, 3, 1)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        ".".join("a" * 100_000) + " = 1",
+        "[" + " . ".join(['"a\\""', "'b'"] * 20_000) + "]",
+        "a = " + "[" * 100_000,
+        "a = " + "{a = " * 100_000,
+    ],
+    ids=["key", "quoted", "lists", "tables"],
+)
+def test_deep_nesting_is_refused(tmp_path, line):
+    (tmp_path / "deep.toml").write_text(f"version = 1\nlinks = 2\n{line}")
+    with pytest.raises(ValueError, match=r"deep\.toml.*(limit of 32|too deeply)"):
+        get_scenario(tmp_path / "deep.toml")
