@@ -3,6 +3,7 @@
 Kernels stay serial because a process forked after a parallel Numba call dies.
 """
 
+import functools
 import logging
 import zlib
 from collections.abc import Callable
@@ -11,7 +12,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event
+from numba.core.compiler import Compiler
 from numpy.typing import ArrayLike
 
 from nashgym.checks import Array
@@ -37,7 +38,24 @@ def watch(module: dict[str, Any]) -> int:
     return _checksums[module["__name__"]]
 
 
+@functools.cache
+def _explain_the_pause() -> None:
+    logging.getLogger("nashgym").warning(
+        "nashgym is compiling its kernels; later runs reuse them if they can be cached."
+    )
+
+
+class _AnnouncingCompiler(Compiler):
+    """Only our kernels use it, and only on a cache miss, so other Numba code is left alone."""
+
+    def define_pipelines(self) -> Any:
+        _explain_the_pause()
+        return super().define_pipelines()
+
+
 def _compile(function: Function, inline: str) -> Function:
+    if vars(numba.config)["DISABLE_JIT"]:  # compiled code divides by zero without a warning
+        return np.errstate(all="ignore")(function)
     # Numba's cache watches only a kernel's own file, and would keep a stale copy of its callees.
     function.__qualname__ += f"_{watch(function.__globals__):x}"
     options: dict[str, Any] = {
@@ -46,6 +64,7 @@ def _compile(function: Function, inline: str) -> Function:
         "fastmath": _SAFE_FAST_MATH,
         "inline": inline,
         "no_cfunc_wrapper": True,
+        "pipeline_class": _AnnouncingCompiler,
     }
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
@@ -71,22 +90,3 @@ def dense(array: ArrayLike, shape: tuple[int, ...], dtype: type = np.float64) ->
     result: Array = np.empty(shape, dtype)
     result[...] = array
     return result
-
-
-class _CompileNotice(event.Listener):
-    """Explains the pause, once. Numba sends no event for a kernel that it finds in the cache."""
-
-    told = False
-
-    def on_start(self, compiling: event.Event) -> None:
-        if not self.told and compiling.data["dispatcher"].py_func.__module__.startswith("nashgym"):
-            self.told = True
-            logging.getLogger("nashgym").warning(
-                "nashgym is compiling its kernels; later runs reuse them if they can be cached."
-            )
-
-    def on_end(self, compiling: event.Event) -> None:
-        pass
-
-
-event.register("numba:compile", _CompileNotice())

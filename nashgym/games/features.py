@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from nashgym.checks import Array
+from nashgym.games.base import FEATURE_BOUND
 from nashgym.games.compiled import dense, inlined, kernel
-from nashgym.games.radio import FEATURE_BOUND
 
 _SMALLEST, _LARGEST = 100.0**-FEATURE_BOUND, 100.0**FEATURE_BOUND
 _ROOT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))

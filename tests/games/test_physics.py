@@ -1,5 +1,12 @@
+import json
+import os
+import subprocess
+import sys
+
+import numba
 import numpy as np
 import pytest
+from numba.core import event
 
 from nashgym.games.siso import physics
 
@@ -19,3 +26,42 @@ def test_measuring_agrees_with_numpy_and_stays_inside_its_arrays(links, carriers
 
     np.testing.assert_allclose(measured, noise + np.einsum("bijk,bjk->bik", cross, x), rtol=1e-14)
     assert (np.delete(fenced, slice(8, -8)) == -1).all()
+
+
+PLAY = """
+import json, numpy as np, nashgym
+from nashgym.games import lanes
+rng = np.random.default_rng(0)
+gains = rng.exponential(size=(5, 5, 11))
+gains[0, 0, 1] = 0
+game = nashgym.SisoGame(gains, mask=0.3)
+x = game.project(rng.random((5, 11)))
+print(json.dumps([lanes.WIDTH, [*game.rates(x), *game.regret(x)]]))
+"""
+
+
+def run(script, **variables):
+    command = [sys.executable, "-W", "error", "-c", script]
+    done = subprocess.run(command, env=os.environ | variables, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize(
+    "variable",
+    ["NUMBA_DISABLE_JIT", pytest.param("NASHGYM_PORTABLE_KERNELS", marks=pytest.mark.slow)],
+)
+def test_the_portable_path_gives_the_same_results(variable, capsys):
+    exec(PLAY, {})
+    width, values = json.loads(run(PLAY, **{variable: "1"}))
+    assert width == 1
+    np.testing.assert_allclose(values, json.loads(capsys.readouterr().out)[1], rtol=1e-12)
+
+
+def test_other_numba_code_is_left_alone(caplog):
+    names = {}
+    exec("def plus(x): return x + 2", names)  # a function with no module, as generated code has
+    assert numba.njit(names["plus"])(1) == 3
+    assert not caplog.records
+    listeners = [each for kind in event._registered.values() for each in kind]
+    assert not any(type(each).__module__.startswith("nashgym") for each in listeners)

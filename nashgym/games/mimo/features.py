@@ -3,8 +3,8 @@
 import numpy as np
 
 from nashgym.checks import Array
+from nashgym.games.base import FEATURE_BOUND
 from nashgym.games.mimo import limits, physics, stacks
-from nashgym.games.radio import FEATURE_BOUND
 
 _SMALLEST, _LARGEST = 100.0**-FEATURE_BOUND, 100.0**FEATURE_BOUND
 WEAKEST_MODE = 1e-4  # of the strongest mode, or of an SNR of 1 if that is less

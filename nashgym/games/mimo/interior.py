@@ -2,7 +2,7 @@
 
 It maximises, over a stack X with one positive semidefinite matrix a carrier,
 
-    log det(I + channel^H X channel) + <pull, X> - <X, bend X bend> / 2
+    log det(I + channel^H X channel) + <linear, X> - <X, quadratic X quadratic> / 2
 
 under `<weight, X> <= 1` for each weight and `peak^H X peak <= I` for each peak.
 
@@ -127,7 +127,7 @@ def _align(root: Array, point: tuple) -> Array:
 
 
 @inlined
-def _start(channel: Array, pull: Array, bend: Array, weights: Array, peaks: Array) -> tuple:
+def _start(channel: Array, linear: Array, quadratic: Array, weights: Array, peaks: Array) -> tuple:
     """A multiple of the identity inside every limit, with duals of the gradient's size."""
     limits, size, _, count = weights.shape
     slacks, levels, heaviest = np.empty(limits), np.empty(limits), 1.0
@@ -141,8 +141,10 @@ def _start(channel: Array, pull: Array, bend: Array, weights: Array, peaks: Arra
         cone = identity(frame.shape[0], count, 1.0)
         add(cone, 1.0 if c == RATE else -1.0, outer(frame, frame))
         frames.append(adjoint(solve_lower(cholesky(cone), frame)))
-    barrier = dot(frames[RATE], frames[RATE]) / count + power * math.sqrt(dot(pull, pull) / count)
-    barrier += power**2 * dot(bend, bend) / count
+    barrier = dot(frames[RATE], frames[RATE]) / count + power * math.sqrt(
+        dot(linear, linear) / count
+    )
+    barrier += power**2 * dot(quadratic, quadratic) / count
     for m in range(limits):
         slacks[m] = 1 - power * trace(weights[m])
         levels[m] = barrier * max(1.0, count / limits) / slacks[m]
@@ -150,17 +152,17 @@ def _start(channel: Array, pull: Array, bend: Array, weights: Array, peaks: Arra
 
 
 @inlined
-def _linearise(root: Array, point: tuple, pull: Array, bend: Array, weights: Array) -> tuple:
+def _linearise(root: Array, point: tuple, linear: Array, quadratic: Array, weights: Array) -> tuple:
     """The Newton system, the force from all but the cones, and the size of the objective."""
     frames, duals, slacks, levels = point
     limits, size, _, count = weights.shape
     back, hessian = adjoint(root), np.zeros((size * size, size * size, count))
-    force, scale = sandwich(back, pull), dot(frames[RATE], frames[RATE])
-    if trace(bend) > 0:
-        bent = sandwich(back, bend)
-        add(force, -1.0, outer(bent, bent))
-        newton.add_curvature(hessian, bent, bent)
-        scale += 1e-6 * dot(bent, bent)
+    force, scale = sandwich(back, linear), dot(frames[RATE], frames[RATE])
+    if trace(quadratic) > 0:
+        scaled = sandwich(back, quadratic)
+        add(force, -1.0, outer(scaled, scaled))
+        newton.add_curvature(hessian, scaled, scaled)
+        scale += 1e-6 * dot(scaled, scaled)
     scale += abs(trace(force))
     newton.add_curvature(hessian, identity(size, count, 1.0), duals[OWN])
     for c in range(RATE, len(duals)):
@@ -175,20 +177,20 @@ def _linearise(root: Array, point: tuple, pull: Array, bend: Array, weights: Arr
 
 @kernel
 def maximise(
-    channel: Array, pull: Array, bend: Array, weights: Array, peaks: Array, cautious: bool
+    channel: Array, linear: Array, quadratic: Array, weights: Array, peaks: Array, cautious: bool
 ) -> tuple[Array, Array, float]:
     """The best root found, its levels, and its error relative to the size of the objective.
 
     The error is the duality gap plus the squared Newton decrement. `cautious` takes short steps
     that stay near the central path.
     """
-    root, point = _start(channel, pull, bend, weights, peaks)
+    root, point = _start(channel, linear, quadratic, weights, peaks)
     _, duals, _, levels = point
     limits, size, _, count = weights.shape
     degree = limits + count * (size + len(peaks) * peaks.shape[2])
     best, best_levels, least, stalled, taken = root, levels.copy(), math.inf, 0, 1.0
     for _ in range(300 if cautious else 80):
-        system, force, scale = _linearise(root, point, pull, bend, weights)
+        system, force, scale = _linearise(root, point, linear, quadratic, weights)
         level_aims = np.zeros(limits)
         step, length, decrement = _direction(system, point, force, _aims(duals, 0.0), level_aims)
         gap, stalled = _gap(point, step, 0.0), stalled + 1

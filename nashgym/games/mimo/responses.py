@@ -22,8 +22,8 @@ class Problem(NamedTuple):
     """One link's arguments for `interior.maximise`."""
 
     channel: Array
-    pull: Array
-    bend: Array
+    linear: Array
+    quadratic: Array
     weights: Array
     peaks: Array
 
@@ -43,7 +43,7 @@ def _interior_point(problem: Problem, acceptable: float) -> tuple[Array, Array]:
 
 def _solve_link(problem: Problem, levels: Array, acceptable: float) -> Array:
     """A root of one link's response, leaving out carriers as long as they are not worth power."""
-    slope = outer(problem.channel, problem.channel) + problem.pull
+    slope = outer(problem.channel, problem.channel) + problem.linear
 
     def worth_power(prices: Array) -> Array:
         cost = (prices @ problem.weights.reshape(len(prices), -1)).reshape(slope.shape)
@@ -76,27 +76,29 @@ def _parts(sets: FeasibleSets, link: int) -> tuple[int, Array, Array]:
 
 
 def respond(
-    sets: FeasibleSets, channel: Array, pull: Array | None, tau: Array | None, levels: Array
+    sets: FeasibleSets, channel: Array, linear: Array | None, tau: Array | None, levels: Array
 ) -> Array:
-    """Maximise `log det(I + channel^H X channel) + <pull, X> - tau / 2 * |covariance|^2`."""
+    """Maximise `log det(I + channel^H X channel) + <linear, X> - tau / 2 * |covariance|^2`."""
     channels = sets.split(channel)
     x = np.zeros((sets.links, sets.antennas, sets.antennas, sets.carriers), complex)
-    pulls = x.copy() if pull is None else sets.split(pull)
+    linears = x.copy() if linear is None else sets.split(linear)
     solved = np.zeros(sets.links, bool)
     if not sets.peaks and (tau is None or not tau.any()):
-        solved = waterfill(channels, -pulls, sets.link_weights, levels, False, x)
+        solved = waterfill(channels, -linears, sets.link_weights, levels, False, x)
         if solved.all():
             return sets.merge(x)
         levels[~solved] = 0.0
     for link in np.flatnonzero(~solved).tolist():
         size, weights, peaks = _parts(sets, link)
-        own, own_pull = channels[link, :size], pulls[link, :size, :size].copy()
-        bend = np.zeros(own_pull.shape, complex)
+        own, own_linear = channels[link, :size], linears[link, :size, :size].copy()
+        quadratic = np.zeros(own_linear.shape, complex)
         if tau is not None:
             lengths = sets.lengths[:size, link * sets.carriers : (link + 1) * sets.carriers]
-            bend[range(size), range(size)] = np.sqrt(tau[link]) * lengths**2
-        root = _solve_link(Problem(own, own_pull, bend, weights, peaks), levels[link], ACCEPTABLE)
-        if not (own_pull.any() or bend.any()):
+            quadratic[range(size), range(size)] = np.sqrt(tau[link]) * lengths**2
+        root = _solve_link(
+            Problem(own, own_linear, quadratic, weights, peaks), levels[link], ACCEPTABLE
+        )
+        if not (own_linear.any() or quadratic.any()):
             root = _without_waste(root, own)
         x[link, :size, :size] = outer(root, root)
     return sets.shrink(sets.merge(x))
@@ -117,11 +119,11 @@ def project(sets: FeasibleSets, profile: Array) -> Array:
     outside = inside > 1 + 1e-12
     if outside.any():
         weight = np.repeat(ratio(outside, reach), sets.carriers)
-        pull = stacks.sandwich(sets.back, target) * weight
+        linear = stacks.sandwich(sets.back, target) * weight
         silent = np.zeros((sets.antennas, 1, x.shape[2]), complex)
         levels = np.zeros(sets.link_weights.shape[:2])
         x = np.where(
-            weight > 0, respond(sets, silent, pull, ratio(outside, reach * near), levels), x
+            weight > 0, respond(sets, silent, linear, ratio(outside, reach * near), levels), x
         )
     return sets.covariances(x)
 
@@ -142,19 +144,19 @@ def weighted_mmse(
     for link in np.flatnonzero(~solved).tolist():
         # The problem is linear in [[B, V^H], [V, X]] >= 0, with B <= I as one more peak limit.
         size, weights, peaks = _parts(sets, link)
-        pull = np.zeros((n + size, n + size, sets.carriers), complex)
-        pull[n:, :n], pull[n:, n:] = rewards[link, :size], -prices[link, :size, :size]
-        pull[:n, n:] = adjoint(rewards[link, :size])
-        lifted_weights = np.zeros((len(weights), *pull.shape), complex)
+        linear = np.zeros((n + size, n + size, sets.carriers), complex)
+        linear[n:, :n], linear[n:, n:] = rewards[link, :size], -prices[link, :size, :size]
+        linear[:n, n:] = adjoint(rewards[link, :size])
+        lifted_weights = np.zeros((len(weights), *linear.shape), complex)
         lifted_weights[:, n:, n:] = weights
         width = peaks.shape[2]
         lifted_peaks = np.zeros((len(peaks) + 1, n + size, max(width, n), sets.carriers), complex)
         lifted_peaks[:-1, n:, :width], lifted_peaks[-1, range(n), range(n)] = peaks, 1.0
-        nothing, levels[link] = np.zeros(pull.shape, complex), 0.0
-        lifted = Problem(nothing[:, :1].copy(), pull, nothing, lifted_weights, lifted_peaks)
+        nothing, levels[link] = np.zeros(linear.shape, complex), 0.0
+        lifted = Problem(nothing[:, :1].copy(), linear, nothing, lifted_weights, lifted_peaks)
         root = _solve_link(lifted, levels[link], ACCEPTABLE_MMSE)
         beams, last = multiply(root[n:], adjoint(root[:n])), lasts[link, :size]
-        slope = 2 * rewards[link, :size] + multiply(pull[n:, n:].copy(), beams + last)
+        slope = 2 * rewards[link, :size] + multiply(linear[n:, n:].copy(), beams + last)
         stays[link] = stacks.dot(slope, beams - last) < 0  # round-off outweighs the gain
         x[link, :size, :size] = outer(beams, beams)
     following = sets.shrink(sets.merge(x))

@@ -15,18 +15,18 @@ from nashgym.games.siso.responses import LN2
 HALVINGS = 48
 
 
-def nested_bisection(gain: Array, tau: Array, pull: Array, weights: Array) -> Array:
-    """Maximise `sum(log(1 + gain y) + pull y - tau y^2 / 2)` on [0, 1], with `weights @ y <= 1`."""
+def nested_bisection(gain: Array, tau: Array, linear: Array, weights: Array) -> Array:
+    """Maximise `sum(log(1 + gain y) + linear y - tau y^2 / 2)` on [0, 1], with `weights @ y <= 1`."""
 
     def powers(cost: Array) -> Array:
-        net = cost - pull
+        net = cost - linear
         b = tau + net * gain
         r = np.sqrt((tau - net * gain) ** 2 + 4 * tau * gain**2)
         with np.errstate(divide="ignore", invalid="ignore"):
             y = np.where(b > 0, 2 * (gain - net) / (b + r), (r - b) / (2 * tau * gain))
         return np.where(net < gain, np.fmin(y, 1.0), 0.0)
 
-    return _meet_limits(powers, weights, np.zeros_like(gain), gain + pull)
+    return _meet_limits(powers, weights, np.zeros_like(gain), gain + linear)
 
 
 def _meet_limits(
@@ -63,9 +63,9 @@ class BisectionBatch(SisoBatch):
         for b, i in np.ndindex(x.shape[:2]):
             cap = self.caps[b, i]
             gain = direct[b, i] * cap / (self.measure(x) if in_turn else measured)[b, i]
-            tau = pull = np.zeros_like(cap)
+            tau = linear = np.zeros_like(cap)
             if terms is not None:
                 tau = LN2 * terms.tau[b, i] * cap**2
-                pull = LN2 * cap * (terms.tau[b, i] * terms.centre[b, i] - terms.price[b, i])
-            x[b, i] = cap * nested_bisection(gain, tau, pull, self.weights[b, i])
+                linear = LN2 * cap * (terms.tau[b, i] * terms.centre[b, i] - terms.price[b, i])
+            x[b, i] = cap * nested_bisection(gain, tau, linear, self.weights[b, i])
         return x

@@ -9,7 +9,7 @@ import math
 from nashgym.checks import Array
 from nashgym.games.compiled import inlined, kernel
 from nashgym.games.siso.physics import measure_link
-from nashgym.games.siso.waterfill import GAIN, POWER, PULL, TAU, pour, waterfill, workspaces
+from nashgym.games.siso.waterfill import GAIN, LINEAR, POWER, TAU, pour, waterfill, workspaces
 
 LN2 = math.log(2)
 
@@ -51,13 +51,13 @@ def respond(
                 continue
             for k in range(carriers):
                 work[GAIN, k] = direct[b, i, k] * caps[b, i, k] / measured[b, i, k]
-                work[TAU, k] = work[PULL, k] = 0.0
+                work[TAU, k] = work[LINEAR, k] = 0.0
             if not plain:
                 own_tau = tau[b, i]
                 for k in range(carriers):
                     cap = caps[b, i, k]
                     work[TAU, k] = LN2 * own_tau * cap * cap
-                    work[PULL, k] = LN2 * cap * (own_tau * centre[b, i, k] - price[b, i, k])
+                    work[LINEAR, k] = LN2 * cap * (own_tau * centre[b, i, k] - price[b, i, k])
             waterfill(work, weights[b, i], levels[b, i], dual, False)
             _write_powers(work, caps, x, b, i)
 
@@ -73,7 +73,7 @@ def weighted_mmse(
         for i in range(links):
             for k in range(carriers):
                 work[GAIN, k] = reward[b, i, k] * math.sqrt(caps[b, i, k])
-                work[PULL, k] = -price[b, i, k] * caps[b, i, k]
+                work[LINEAR, k] = -price[b, i, k] * caps[b, i, k]
             waterfill(work, weights[b, i], levels[b, i], dual, True)
             _write_powers(work, caps, x, b, i)
 

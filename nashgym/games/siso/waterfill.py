@@ -2,7 +2,7 @@
 
 With `y` the power on each carrier as a fraction of the most that the carrier allows, it solves
 
-    maximise    sum of  log(1 + gain * y) + pull * y - tau / 2 * y^2
+    maximise    sum of  log(1 + gain * y) + linear * y - tau / 2 * y^2
     subject to  0 <= y <= 1  and  weights @ y <= 1.
 
 Each limit has a multiplier, its level. For given levels every carrier has a closed form, and the
@@ -18,9 +18,9 @@ from nashgym.checks import Array
 from nashgym.games.compiled import inlined, kernel
 
 # Rows of the workspace. The caller fills the first three and reads POWER.
-GAIN, TAU, PULL, POWER, SLOPE, COST, STEP = range(7)
+GAIN, TAU, LINEAR, POWER, SLOPE, COST, STEP = range(7)
 # Rows of the per-limit workspace, which the Hessian follows.
-LEVEL, EXCESS, BLUR, DIRECTION, RIDGE, FREE, HESSIAN = range(7)
+LEVEL, EXCESS, EXCESS_ERROR, DIRECTION, RIDGE, FREE, HESSIAN = range(7)
 
 # A nearly linear carrier jumps from off to full within rounding error of its level. This much
 # curvature, relative to its marginal rate, resolves the jump and bounds the cost in payoff.
@@ -72,20 +72,20 @@ def _combine(work: Array, row: int, weights: Array, dual: Array, source: int) ->
 def _allocate(work: Array, weights: Array, dual: Array, root: bool) -> None:
     """For the trial LEVELs, set each carrier's POWER and SLOPE and each limit's EXCESS.
 
-    BLUR is how far rounding of the levels alone may move that excess.
+    EXCESS_ERROR is how far rounding of the levels alone may move that excess.
     """
     limits, carriers = weights.shape
     _combine(work, COST, weights, dual, LEVEL)
     if root:
         for k in range(carriers):
-            gain, cost = work[GAIN, k], work[COST, k] - work[PULL, k]
+            gain, cost = work[GAIN, k], work[COST, k] - work[LINEAR, k]
             y = (gain / cost) ** 2 if cost > gain else 1.0
             work[POWER, k] = y if gain > 0 else 0.0
             work[SLOPE, k] = 2 * y / cost if cost > gain else 0.0
     else:
         for k in range(carriers):
             gain, tau = work[GAIN, k], work[TAU, k]
-            cost = work[COST, k] - work[PULL, k]
+            cost = work[COST, k] - work[LINEAR, k]
             # gain / (1 + gain y) = cost + tau y, by the root formula that does not cancel.
             b = tau + cost * gain
             r = math.sqrt((tau - cost * gain) ** 2 + 4 * tau * gain * gain)
@@ -98,12 +98,12 @@ def _allocate(work: Array, weights: Array, dual: Array, root: bool) -> None:
             work[POWER, k] = y
             work[SLOPE, k] = slope if (cost < gain) & (above < below) else 0.0
     for m in range(limits):
-        load = blur = 0.0
+        load = sensitivity = 0.0
         for k in range(carriers):
             load += weights[m, k] * work[POWER, k]
-            blur += weights[m, k] * work[SLOPE, k] * (work[COST, k] + abs(work[PULL, k]))
+            sensitivity += weights[m, k] * work[SLOPE, k] * (work[COST, k] + abs(work[LINEAR, k]))
         dual[EXCESS, m] = load - 1 if abs(load - 1) > ROUNDING else 0.0
-        dual[BLUR, m] = ROUNDING * (1 + blur)
+        dual[EXCESS_ERROR, m] = ROUNDING * (1 + sensitivity)
 
 
 @kernel
@@ -184,7 +184,7 @@ def _line_search(
         slope, allowed = short * descent, slack * descent
         for m in range(limits):
             slope -= dual[DIRECTION, m] * dual[EXCESS, m]
-            allowed += abs(dual[DIRECTION, m]) * dual[BLUR, m]
+            allowed += abs(dual[DIRECTION, m]) * dual[EXCESS_ERROR, m]
         if abs(slope) <= allowed or (slope < 0 and t == longest) or last_try:
             break
         low, high = (t, high) if slope < 0 else (low, t)
@@ -223,9 +223,9 @@ def waterfill(work: Array, weights: Array, levels: Array, dual: Array, root: boo
     marginal = 0.0
     for k in range(carriers):
         gain = work[GAIN, k] if work[GAIN, k] > 1e-100 else 0.0
-        least = LEAST_CURVATURE * (gain + max(work[PULL, k], 0.0)) - gain * gain
+        least = LEAST_CURVATURE * (gain + max(work[LINEAR, k], 0.0)) - gain * gain
         work[GAIN, k], work[TAU, k] = gain, max(work[TAU, k], least)
-        marginal += min(gain, 1.0) + max(work[PULL, k], 0.0)
+        marginal += min(gain, 1.0) + max(work[LINEAR, k], 0.0)
     if marginal == 0:
         for k in range(carriers):
             work[POWER, k] = 0.0
@@ -248,7 +248,7 @@ def waterfill(work: Array, weights: Array, levels: Array, dual: Array, root: boo
             dual[FREE, m] = levels[m] > 0 or dual[EXCESS, m] > 0
             if dual[FREE, m]:
                 worst = max(worst, abs(dual[EXCESS, m]))
-                within = abs(dual[EXCESS, m]) <= tolerance + dual[BLUR, m]
+                within = abs(dual[EXCESS, m]) <= tolerance + dual[EXCESS_ERROR, m]
                 settled &= within
                 others_settled &= within or levels[m] == 0
         if blocked and not rough and not others_settled:
@@ -256,7 +256,7 @@ def waterfill(work: Array, weights: Array, levels: Array, dual: Array, root: boo
                 dual[FREE, m] = levels[m] > 0
         if stuck and steps % 2 == 0 and not settled:
             for m in range(limits):  # a settled level on a plateau can drown out a far smaller one
-                if abs(dual[EXCESS, m]) <= tolerance + dual[BLUR, m]:
+                if abs(dual[EXCESS, m]) <= tolerance + dual[EXCESS_ERROR, m]:
                     dual[FREE, m] = 0.0
         if worst > 0:
             # Where few carriers are on, the Hessian is singular; the ridge keeps the step finite.
