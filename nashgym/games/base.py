@@ -14,6 +14,10 @@ FEASIBILITY_TOLERANCE = 1e-6
 FEATURE_BOUND = 8.0
 
 
+class UnboundedError(ValueError):
+    """A player has no best response."""
+
+
 class Terms(NamedTuple):
     """Player i maximises `payoff - <price_i, x_i> - tau_i / 2 * |x_i - centre_i|^2`."""
 
@@ -36,6 +40,8 @@ class GameBatch(ABC):
     num_games: int
     num_players: int
     shared: SharedLimits | None = None
+    # The most rounds that `auto` gives each distributed method, where a central solve is cheaper.
+    auto_rounds: int | None = None
 
     @abstractmethod
     def take(self, indices: Array) -> Self:
@@ -113,6 +119,23 @@ class GameBatch(ABC):
     def payoff_scale(self, payoffs: Array) -> Array:
         """(games,): what relative NashConv divides by. For radio links, the sum rate."""
         return np.abs(payoffs).sum(axis=1)
+
+    def gap(
+        self, x: Array, measured: Array, payoffs: Array, regrets: Array, price: Array | None = None
+    ) -> Array:
+        """(games,): what a solver compares with its tolerance, given the result of `assess`.
+
+        With `price`, shaped like a profile, the regrets are those of the priced game under each
+        player's own limits.
+        """
+        return relative(regrets.sum(axis=1), self.payoff_scale(payoffs))
+
+    def refine(self, x: Array, prices: Array | None = None) -> tuple[Array, Array | None, int]:
+        """For a batch of one: a profile and prices nearer an equilibrium, and the steps taken.
+
+        A game with no method of its own for this returns what it was given.
+        """
+        return x, prices, 0
 
 
 class PlayableBatch(GameBatch):

@@ -16,7 +16,7 @@ HALVINGS = 48
 
 
 def nested_bisection(gain: Array, tau: Array, linear: Array, weights: Array) -> Array:
-    """Maximise `sum(log(1 + gain y) + linear y - tau y^2 / 2)` on [0, 1], with `weights @ y <= 1`."""
+    """Maximise `sum(log(1 + gain y) + linear y - tau y^2 / 2)` on [0, 1] if `weights @ y <= 1`."""
 
     def powers(cost: Array) -> Array:
         net = cost - linear
