@@ -1,6 +1,7 @@
-"""Writing files so that neither an interruption nor a second writer spoils them."""
+"""Reading and writing files, safe from interruptions, second writers and unusable paths."""
 
 import os
+import stat
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -9,12 +10,49 @@ from pathlib import Path
 LOCK_NAME = ".nashgym.lock"
 
 
+class StorageError(OSError, ValueError):
+    """Bad input like any other, and also what `open` would have raised."""
+
+
+class MissingFileError(FileNotFoundError, StorageError):
+    pass
+
+
 def as_path(path: object, name: str = "path") -> Path:
     """`path` as a `Path`, if it can name a file or a folder."""
     text = os.fspath(path) if isinstance(path, os.PathLike) else path
     if not isinstance(text, str) or not text or "\0" in text:
         raise ValueError(f"{name} must be the name of a file or folder, got {path!r:.60}.")
     return Path(text)
+
+
+def check_file(path: str | os.PathLike[str], max_bytes: int) -> int:
+    """The size in bytes of a readable, ordinary file that is neither empty nor too large."""
+    name = as_path(path)
+    try:
+        status = os.stat(name)
+    except (FileNotFoundError, NotADirectoryError):
+        raise MissingFileError(f"There is no file {name}.") from None
+    except OSError as error:
+        raise ValueError(f"Cannot read {name}: {error.strerror}.") from error
+    if not stat.S_ISREG(status.st_mode):
+        found = "a folder" if stat.S_ISDIR(status.st_mode) else "a pipe or a device"
+        raise ValueError(f"Expected a file, but {name} is {found}.")
+    if not os.access(name, os.R_OK):
+        raise ValueError(f"Cannot read {name}: permission denied.")
+    if status.st_size == 0:
+        raise ValueError(f"{name} is empty.")
+    if status.st_size > max_bytes:
+        raise ValueError(
+            f"{name} has {status.st_size:,} bytes, above the limit of {max_bytes:,} for its kind."
+        )
+    return status.st_size
+
+
+def read_bytes(path: str | os.PathLike[str], max_bytes: int) -> bytes:
+    check_file(path, max_bytes)
+    with _explained(f"read {path}"):
+        return Path(path).read_bytes()
 
 
 def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> Path:
@@ -72,10 +110,6 @@ def _make_folder(folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
     except (FileExistsError, NotADirectoryError) as error:
         raise OSError(f"{folder}, or a part of that path, is a file and not a folder") from error
-
-
-class StorageError(OSError, ValueError):
-    """Bad input like any other, and also what `open` would have raised."""
 
 
 @contextmanager

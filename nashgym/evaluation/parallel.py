@@ -1,26 +1,32 @@
 """Running independent tasks in this process, on local cores through joblib, or on Ray."""
 
+import multiprocessing
+import os
+import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any, TypeVar
 
 from nashgym.checks import whole_number
+from nashgym.limits import MAX_WORKERS
 
 Result = TypeVar("Result")
 Task = Callable[[], Result]
 
 WORTH_STARTING_WORKERS_S = 6.0  # each worker first spends a second or two on imports
+PARENT_CHECK_S = 0.5
 
 
 def run_tasks(
     tasks: Sequence[Task[Result]], workers: int | None = None, address: str | None = None
-) -> Iterator[tuple[int, Result]]:
+) -> Generator[tuple[int, Result], None, None]:
     """Yield each task's index and result as it finishes.
 
     By default tasks run here until the rest look long enough to be worth all the local cores.
+    Two tasks never run at once in one process, so they may share objects.
     """
     if workers is not None:
-        whole_number("workers", workers)
+        whole_number("workers", workers, maximum=MAX_WORKERS)
     numbered = list(enumerate(tasks))
     if address is not None:
         yield from _on_ray(numbered, address, workers)
@@ -33,10 +39,7 @@ def run_tasks(
         durations.append(time.perf_counter() - started)
         yield index, result
     if numbered:
-        from joblib import Parallel, delayed
-
-        pool = Parallel(n_jobs=workers or -1, return_as="generator_unordered", batch_size=1)
-        yield from pool(delayed(_numbered)(index, task) for index, task in numbered)
+        yield from _on_joblib(numbered, workers)
 
 
 def _long(durations: Sequence[float], tasks_left: int) -> bool:
@@ -47,6 +50,40 @@ def _long(durations: Sequence[float], tasks_left: int) -> bool:
 
 def _numbered(index: int, task: Task[Result]) -> tuple[int, Result]:
     return index, task()
+
+
+def _on_joblib(
+    numbered: list[tuple[int, Task[Result]]], workers: int | None
+) -> Iterator[tuple[int, Result]]:
+    from joblib import Parallel, delayed, effective_n_jobs
+    from joblib.parallel import LokyBackend, get_active_backend
+
+    # Inside a joblib job, or by the user's choice, joblib would run the tasks on threads.
+    backend, _ = get_active_backend()
+    if getattr(backend, "uses_threads", False) or multiprocessing.current_process().daemon:
+        yield from (_numbered(index, task) for index, task in numbered)
+        return
+    watched = {"initializer": _end_with_parent, "initargs": (os.getpid(),)}
+    pool = Parallel(
+        n_jobs=min(workers or effective_n_jobs(-1), len(numbered)),
+        return_as="generator_unordered",
+        batch_size=1,
+        max_nbytes=None,  # or large arrays would arrive as read-only memory maps
+        **(watched if isinstance(backend, LokyBackend) else {}),
+    )
+    yield from pool(delayed(_numbered)(index, task) for index, task in numbered)
+
+
+def _end_with_parent(parent: int) -> None:
+    """Run in each worker, since a parent that is killed cannot end them itself."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(PARENT_CHECK_S)
+        os._exit(1)
+
+    if os.name == "posix":  # elsewhere, a process keeps the id of its first parent
+        threading.Thread(target=watch, daemon=True).start()
 
 
 def _on_ray(

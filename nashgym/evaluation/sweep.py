@@ -12,9 +12,9 @@ import cloudpickle
 import numpy as np
 
 from nashgym.checks import whole_number
+from nashgym.documents import json_text, plain, read_document
 from nashgym.envs.core import DEFAULT_SCENARIO, OPTIONS, Core
 from nashgym.evaluation import tables
-from nashgym.evaluation.documents import json_text, plain, read_document
 from nashgym.evaluation.evaluate import evaluate, named_runs
 from nashgym.evaluation.parallel import run_tasks
 from nashgym.evaluation.result import Evaluation, write_csv
