@@ -38,7 +38,7 @@ class Contraction(NamedTuple):
             shrink = max((self.matrix @ weights / weights).max(), 1e-300)
             excess = (weights / self.unit).max() * (self.first / weights).max() / accuracy
             if weights.min() > 0 and shrink < 1 - MARGIN / 2 and math.isfinite(excess):
-                bounds.append(max(math.ceil(math.log(excess) / -math.log(shrink)), 0))
+                bounds.append(math.ceil(math.log(max(excess, 1.0)) / -math.log(shrink)))
         # One round more brings the players into the part of their sets where the bounds hold.
         return min(bounds) + 1 if bounds else None
 
