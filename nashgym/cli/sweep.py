@@ -1,10 +1,13 @@
 """`nashgym sweep`."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from nashgym.checks import whole_number
 from nashgym.cli import policies as options
 from nashgym.cli.common import (
     JsonOption,
@@ -16,6 +19,7 @@ from nashgym.cli.common import (
     resolve_scenario,
     split_setting,
 )
+from nashgym.limits import MAX_SEEDS
 
 
 def sweep(
@@ -25,7 +29,7 @@ def sweep(
         list[str] | None,
         typer.Option(metavar="KEY=A,B,...", help="A scenario key's values. May be repeated."),
     ] = None,
-    seeds: Annotated[int, typer.Option(min=1, help="How many evaluation seeds, from 0.")] = 1,
+    seeds: Annotated[int, typer.Option(min=1, help="How many evaluation seeds, from 0. More can follow.")] = 1,
     policy: options.PolicyOption = None,
     episodes: options.EpisodesOption = 200,
     opponents: options.OpponentsOption = None,
@@ -37,19 +41,20 @@ def sweep(
     as_json: JsonOption = False,
 ) -> None:
     """Evaluate at every combination of parameters and seed."""
-    import nashgym
     from nashgym.evaluation.sweep import rows
+    from nashgym.evaluation.sweep import sweep as run_sweep
 
-    parameters = {
-        key: [parse_value(value.strip()) for value in values.split(",")]
-        for key, values in map(split_setting, vary or ())
-    }
-    with progress_bar("Sweeping") as on_progress:
-        points = nashgym.sweep(
+    parameters = {}
+    for key, values in map(split_setting, vary or ()):
+        if key in parameters:
+            raise ValueError(f"--vary names {key} twice; list all its values between commas.")
+        parameters[key] = [parse_value(value.strip()) for value in values.split(",")]
+    with _hint_to_resume(), progress_bar("Sweeping") as on_progress:
+        points = run_sweep(
             options.named_policies(policy),
             resolve_scenario(scenario, settings),
             parameters,
-            range(seeds),
+            range(whole_number("seeds", seeds, maximum=MAX_SEEDS)),
             out=out,
             workers=workers,
             address=address,
@@ -66,3 +71,13 @@ def sweep(
         title = ", ".join(f"{key}={value}" for key, value in {**setting, "seed": seed}.items())
         print(f"{title}\n{result}\n")
     typer.echo(f"Saved {out / 'results.csv'}", err=True)
+
+
+@contextmanager
+def _hint_to_resume() -> Iterator[None]:
+    try:
+        yield
+    except BaseException as error:
+        for note in getattr(error, "__notes__", ()):
+            typer.echo(note, err=True)
+        raise

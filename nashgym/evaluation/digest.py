@@ -12,7 +12,7 @@ import types
 from collections.abc import Iterator
 from functools import cache, cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import Space
@@ -23,15 +23,22 @@ _DEEPEST = 100  # well within Python's own limit on recursion
 _SHORTEST_SYSTEM_ENTROPY = 2**96  # NumPy takes 128 random bits when it is given no seed
 
 
-def digest(value: Any) -> str:
+class Digest(NamedTuple):
+    text: str
+    repeatable: bool  # false if the object holds a random generator that has no seed of its own
+
+
+def digest(value: Any) -> Digest:
     """Equal for objects with equal code and data, whatever their addresses and files."""
-    return _Walk().digest(value, 0).hex()
+    walk = _Walk()
+    return Digest(walk.digest(value, 0).hex(), walk.repeatable)
 
 
 class _Walk:
     def __init__(self) -> None:
         # Each object is kept with its digest, so that no other can take its id.
         self.known: dict[int, tuple[Any, bytes]] = {}
+        self.repeatable = True
 
     def digest(self, value: Any, depth: int) -> bytes:
         if type(value) in _ATOMS:
@@ -63,6 +70,9 @@ class _Walk:
             keyed = [(self.digest(key, depth), item) for key, item in list(value.items())]
             for key, item in sorted(keyed, key=lambda pair: pair[0]):
                 yield key + self.digest(item, depth)
+        elif _is_unseeded(value):
+            self.repeatable = False
+            yield b"a generator that starts somewhere else in every process"
         else:
             yield b"object"
             yield from (self.digest(part, depth) for part in _parts(value))
@@ -86,7 +96,9 @@ def _parts(value: Any) -> tuple[Any, ...]:
         return (value.func,)
     if isinstance(value, staticmethod | classmethod):
         return (value.__func__,)
-    return _random_parts(value) or _model_parts(value) or _instance_parts(value)
+    if isinstance(value, np.random.BitGenerator):
+        return (value.state,)
+    return _model_parts(value) or _instance_parts(value)
 
 
 @cache
@@ -146,18 +158,15 @@ def _members_named(module: Any, names: set[str]) -> dict[str, Any]:
     return {name: _members_named(one, names - {name}) or one for name, one in found.items()}
 
 
-def _random_parts(value: Any) -> tuple[Any, ...]:
-    """A generator that was given no seed starts somewhere else in every process."""
+def _is_unseeded(value: Any) -> bool:
     shared = (np.random.random.__self__, random.random.__self__)  # type: ignore[attr-defined]
     if any(value is one for one in shared):
-        return ("the global generator",)
-    if isinstance(value, np.random.RandomState):
-        return (value._bit_generator,)
-    if isinstance(value, np.random.BitGenerator):
-        entropy = getattr(value.seed_seq, "entropy", None)
-        unseeded = isinstance(entropy, int) and entropy >= _SHORTEST_SYSTEM_ENTROPY
-        return ("an unseeded generator",) if unseeded else (value.state,)
-    return ()
+        return True
+    bits = value._bit_generator if isinstance(value, np.random.RandomState) else value
+    if not isinstance(bits, np.random.BitGenerator):
+        return False
+    entropy = getattr(bits.seed_seq, "entropy", None)
+    return isinstance(entropy, int) and entropy >= _SHORTEST_SYSTEM_ENTROPY
 
 
 def _is_a(value: Any, module: str, name: str) -> bool:

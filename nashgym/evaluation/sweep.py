@@ -2,29 +2,21 @@
 
 import itertools
 import os
-import pickle
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack, closing
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
-import cloudpickle
-import numpy as np
-
 from nashgym.checks import whole_number
-from nashgym.documents import json_text, plain, read_document
-from nashgym.envs.core import DEFAULT_SCENARIO, OPTIONS, Core
+from nashgym.envs.core import DEFAULT_SCENARIO
 from nashgym.evaluation import tables
-from nashgym.evaluation.evaluate import evaluate, named_runs
 from nashgym.evaluation.parallel import run_tasks
-from nashgym.evaluation.result import Evaluation, write_csv
-from nashgym.evaluation.rollout import first_sum_rate
-from nashgym.policies.reference import make_player
-from nashgym.scenarios.base import Scenario
-from nashgym.scenarios.registry import ScenarioLike, get_scenario
-from nashgym.storage import write_atomically
-
-FORMAT, FORMAT_VERSION = "nashgym-sweep", 1
+from nashgym.evaluation.result import Evaluation
+from nashgym.evaluation.sweep_folder import SweepFolder
+from nashgym.evaluation.sweep_plan import Plan
+from nashgym.limits import MAX_WORKERS
+from nashgym.scenarios.registry import ScenarioLike
+from nashgym.storage import as_path, locked_folder
 
 
 class Point(NamedTuple):
@@ -45,114 +37,78 @@ def sweep(
     on_progress: Callable[[int, int], object] | None = None,
     **arguments: Any,
 ) -> list[Point]:
-    """Evaluate at every combination of `parameters`, for each seed.
+    """Evaluate policies at every combination of `parameters`, once for each seed.
 
     Args:
+        policies: Whatever `evaluate` takes. Every evaluation gets its own copy of them.
+        scenario: The scenario that the parameters change.
         parameters: Lists of values, by scenario key (such as "gains.cross_db") or by option of
-            the environment.
+            the environment (such as "measurement_noise_db").
+        seeds: The evaluation seeds. Each draws its own channels.
         out: A folder that keeps each finished evaluation, and `results.csv` at the end. The same
-            call later does only what is missing.
-        **arguments: For `evaluate`. Every evaluation gets its own copy of the policies.
-    """
-    runs, base = named_runs(policies), get_scenario(scenario)
-    grid = {key: _listed(key, values) for key, values in (parameters or {}).items()}
-    seeds = [whole_number("seeds", seed, 0) for seed in _listed("seeds", seeds)]
-    settings = [
-        dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())
-    ]
-    variants = [_variant(base, setting) for setting in settings]
-    copies = cloudpickle.dumps((runs, arguments))
-    tasks = [partial(_evaluate, copies, *variant, seed) for variant in variants for seed in seeds]
+            call later, with the same or more seeds, does only what is missing. A folder that
+            holds another sweep, or that another run is writing to, is refused.
+        workers: The number of processes. By default, all the cores once the work looks long.
+        address: A Ray cluster's address, to run there.
+        on_progress: Called after each evaluation with the number done and their total.
+        **arguments: Any other argument of `evaluate`, such as `episodes` and `opponents`.
 
-    results: dict[int, Evaluation] = {}
-    if out is not None:
-        plan = {
-            "parameters": list(grid.items()),
-            "seeds": seeds,
-            "arguments": _described(arguments),
-        }
-        plan |= {"policies": list(_described(runs).items()), "scenario_keys": base.table}
-        fingerprint = _fingerprint(runs, variants[0][0])
-        results = _finished_parts(Path(out), plain(plan), fingerprint, len(tasks))
-    missing = [number for number in range(len(tasks)) if number not in results]
-    for index, result in run_tasks([tasks[number] for number in missing], workers, address):
-        results[missing[index]] = result
+    Returns:
+        A `(parameters, seed, result)` for each evaluation, where `result` is an `Evaluation`.
+        The seed changes fastest, and the first parameter slowest.
+
+    Example:
+        >>> points = nashgym.sweep("uniform", parameters={"links": [2, 3]}, episodes=2)
+        >>> [(point.parameters, point.seed) for point in points]
+        [({'links': 2}, 0), ({'links': 3}, 0)]
+    """
+    if workers is not None:
+        whole_number("workers", workers, maximum=MAX_WORKERS)
+    plan = Plan(policies, scenario, parameters, seeds, arguments)
+    places = list(itertools.product(range(len(plan.settings)), plan.seeds))
+    with ExitStack() as stack:
+        folder = None
         if out is not None:
-            result.save(_part_path(Path(out), missing[index]))
-        if on_progress is not None:
-            on_progress(len(results), len(tasks))
-    labels = itertools.product(settings, seeds)
-    points = [Point(setting, seed, results[n]) for n, (setting, seed) in enumerate(labels)]
-    if out is not None:
-        write_csv(Path(out) / "results.csv", tables.csv_text(rows(points)))
+            folder = SweepFolder(stack.enter_context(locked_folder(as_path(out, "out"))), plan)
+        results = {} if folder is None else folder.finished()
+        missing = [place for place in dict.fromkeys(places) if place not in results]
+        total = len(results) + len(missing)
+        tasks = [partial(_resampled, plan.task(*place)) for place in missing]
+        try:
+            for index, result in stack.enter_context(closing(run_tasks(tasks, workers, address))):
+                if folder is not None:
+                    folder.save(missing[index], result)
+                results[missing[index]] = result
+                if on_progress is not None:
+                    on_progress(len(results), total)
+        except BaseException as error:
+            if out is not None and (results or isinstance(error, KeyboardInterrupt)):
+                error.add_note(
+                    f"{out} holds {len(results)} of {total} evaluations. "
+                    "Run the same sweep again to resume."
+                )
+            raise
+        points = [Point(plan.settings[n], seed, results[n, seed]) for n, seed in places]
+        if folder is not None:
+            folder.save_table(tables.csv_text(rows(points)))
     return points
 
 
 def rows(points: Iterable[Point]) -> list[dict[str, Any]]:
+    """One for each policy at each point."""
     return [
-        {**point.parameters, "seed": point.seed, **row}
+        {**{k: _label(v) for k, v in point.parameters.items()}, "seed": point.seed, **row}
         for point in points
         for row in tables.records(point.result, point.result.metrics())
     ]
 
 
-def _listed(name: str, values: Any) -> list[Any]:
-    listed = [] if isinstance(values, str) or not isinstance(values, Iterable) else list(values)
-    if not listed:
-        raise ValueError(f"{name} must be a list of values to try, got {values!r:.60}.")
-    return list(plain(listed))
+def _label(value: Any) -> Any:
+    """A function's own text would show its address."""
+    return getattr(value, "__name__", value)
 
 
-def _variant(base: Scenario, setting: Mapping[str, Any]) -> tuple[Scenario, dict[str, Any]]:
-    options = {key: value for key, value in setting.items() if key in OPTIONS}
-    scenario = get_scenario(base, **{k: v for k, v in setting.items() if k not in options})
-    Core(scenario, **options)  # so that a bad value fails now, and not hours in
-    return scenario, options
-
-
-def _evaluate(copies: bytes, scenario: Scenario, options: dict[str, Any], seed: int) -> Evaluation:
-    policies, arguments = pickle.loads(copies)  # made by this very sweep, never read from a file
-    result = evaluate(policies, scenario, seed=seed, workers=1, **{**arguments, **options})
-    result.metrics()  # resample here, in the worker
+def _resampled(task: Callable[[], Evaluation]) -> Evaluation:
+    result = task()
+    result.metrics()  # the bootstrap runs here, in the worker
     return result
-
-
-def _described(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _described(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_described(item) for item in value]
-    return "a policy" if callable(value) or hasattr(value, "predict") else value
-
-
-def _fingerprint(runs: Mapping[str, Sequence[Any]], scenario: Scenario) -> list[float]:
-    """First-step sum rates, which differ if the channels or a checkpoint's weights do."""
-    stored = [p for some in runs.values() for p in some if not isinstance(p, str)]
-    players = [make_player(policy) for policy in ("uniform", *stored)]
-    return [
-        first_sum_rate(Core(scenario, observation=p.observation), p) for p in players if p.portable
-    ]
-
-
-def _part_path(folder: Path, number: int) -> Path:
-    return folder / f"part-{number:05}.json"
-
-
-def _finished_parts(
-    folder: Path, plan: dict[str, Any], fingerprint: list[float], count: int
-) -> dict[int, Evaluation]:
-    manifest = folder / "sweep.json"
-    if not any(folder.glob("part-*.json")) and not (folder / "results.csv").exists():
-        document = {"format": FORMAT, "version": FORMAT_VERSION, **plan, "fingerprint": fingerprint}
-        write_atomically(manifest, json_text(document))
-    if not manifest.exists():
-        raise ValueError(f"{folder} holds results but no sweep.json; choose another folder.")
-    stored = read_document(manifest, FORMAT, FORMAT_VERSION)
-    changed = [key for key, value in plan.items() if stored.get(key) != value]
-    earlier = np.array(stored.get("fingerprint", []), float)
-    if earlier.shape != (len(fingerprint),) or not np.allclose(earlier, fingerprint, 1e-5, 0):
-        changed.append("channels or weights")
-    if changed:
-        raise ValueError(f"{folder} holds a sweep with other {changed[0]}; choose another folder.")
-    paths = {number: _part_path(folder, number) for number in range(count)}
-    return {number: Evaluation.load(path) for number, path in paths.items() if path.exists()}
