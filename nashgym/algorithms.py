@@ -10,10 +10,25 @@ Example:
 """
 
 from nashgym.solvers.algorithm import Algorithm
-from nashgym.solvers.gradients import Gradient
+from nashgym.solvers.bandit import Bandit
+from nashgym.solvers.exponential import Exponential
+from nashgym.solvers.gradients import Gradient, Optimistic
 from nashgym.solvers.proximal import Apda, Pda
-from nashgym.solvers.responses import BestResponse
+from nashgym.solvers.responses import BestResponse, Damped
 from nashgym.solvers.selection import Ptra
 from nashgym.solvers.sum_rate import Pricing, Wmmse
 
-__all__ = ["Algorithm", "Apda", "BestResponse", "Gradient", "Pda", "Pricing", "Ptra", "Wmmse"]
+__all__ = [
+    "Algorithm",
+    "Apda",
+    "Bandit",
+    "BestResponse",
+    "Damped",
+    "Exponential",
+    "Gradient",
+    "Optimistic",
+    "Pda",
+    "Pricing",
+    "Ptra",
+    "Wmmse",
+]

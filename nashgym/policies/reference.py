@@ -10,12 +10,14 @@ import numpy as np
 
 from nashgym.checks import Array, one_of
 from nashgym.envs.core import Core
+from nashgym.games.base import GameBatch
 from nashgym.games.radio import RadioBatch
 from nashgym.policies.player import Player, UserPolicy
 from nashgym.solvers.algorithm import Algorithm, Run
+from nashgym.solvers.bandit import Bandit, Explorer
 from nashgym.solvers.launch import launch, refuse_class
 from nashgym.solvers.merits import InterferenceMerit, Merit
-from nashgym.solvers.methods import ALGORITHMS, central_messages, run_method
+from nashgym.solvers.methods import ALGORITHMS, ALIASES, central_messages, run_method
 from nashgym.solvers.selection import Ptra
 from nashgym.solvers.solution import ConvergenceWarning
 
@@ -45,6 +47,45 @@ class Random(Player):
         space, shape = core.action_space, (len(self.links), core.action_shape[2])
         draws = np.array([rng.random(shape) for rng in self.rngs])
         return space.low + draws * (space.high - space.low)
+
+
+class Blind(Player):
+    """Plays its best response to silence, or in a convex game to the starting strategies."""
+
+    knows = "its own channel and noise"
+    needs_measurements = True
+
+    def start(self, core: Core, links: Array) -> None:
+        super().start(core, links)
+        self.known_games: GameBatch | None = None
+
+    def act(self, core: Core, observations: Array) -> Array:
+        games = core.seen.games
+        if games is not self.known_games:
+            others = games.uniform() * (not isinstance(games, RadioBatch))
+            self.known_games, self.x = games, games.respond(games.measure(others))
+        return core.encode(self.x)[:, self.links]
+
+
+class PayoffsOnly(Player):
+    """The bandit, which is told nothing but what each of its actions paid."""
+
+    knows = Bandit.knows
+    needs_measurements = False
+
+    def __init__(self, settings: Bandit) -> None:
+        self.settings = settings
+
+    def start(self, core: Core, links: Array) -> None:
+        super().start(core, links)
+        middle = np.zeros((core.num_games, core.num_links, core.games.action_size))
+        self.explorer, self.proposed = Explorer(self.settings, _own_streams(core), middle), False
+
+    def act(self, core: Core, observations: Array) -> Array:
+        if self.proposed:
+            self.explorer.learn(core.rates)
+        self.proposed = True
+        return core.encode(core.games.decode(self.explorer.propose()))[:, self.links]
 
 
 class Distributed(Player):
@@ -106,9 +147,18 @@ class Equilibrium(Player):
         return np.full(core.num_games, float(self.sent))
 
 
+def reference_player(policy: str | Algorithm) -> Player:
+    """The player of a reference policy's name, or of any algorithm."""
+    if isinstance(policy, Algorithm):
+        return PayoffsOnly(policy) if type(policy) is Bandit else Distributed(policy)
+    refuse_class(policy)
+    return REFERENCE[one_of("reference policy", policy, REFERENCE, ALIASES)]()
+
+
 REFERENCE: dict[str, Callable[[], Player]] = {
-    **{name: partial(Distributed, kind()) for name, kind in ALGORITHMS.items()},
+    **{name: partial(reference_player, kind()) for name, kind in ALGORITHMS.items()},
     "equilibrium": Equilibrium,
+    "blind": Blind,
     "uniform": Uniform,
     "random": Random,
 }
@@ -120,7 +170,5 @@ def list_policies() -> dict[str, str]:
 
 
 def make_player(policy: Any) -> Player:
-    if isinstance(policy, str):
-        return REFERENCE[one_of("reference policy", policy, REFERENCE)]()
     refuse_class(policy)
-    return Distributed(policy) if isinstance(policy, Algorithm) else UserPolicy(policy)
+    return reference_player(policy) if isinstance(policy, str | Algorithm) else UserPolicy(policy)

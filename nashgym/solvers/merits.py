@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from nashgym.checks import Array, numeric_array, spread
 from nashgym.games.base import Game, GameBatch, inner
 from nashgym.games.radio import RadioBatch
+from nashgym.solvers.priced_games import unpriced
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class InterferenceMerit:
         return f"InterferenceMerit({self.weights.tolist()})"
 
     def prices(self, games: GameBatch) -> Array:
+        games = unpriced(games)
         if not isinstance(games, RadioBatch):
             raise ValueError(
                 "Only a radio game has interference to minimise; "

@@ -10,18 +10,24 @@ import numpy as np
 from nashgym.checks import Array, one_of
 from nashgym.games.base import GameBatch, relative
 from nashgym.solvers.algorithm import Algorithm, Run
-from nashgym.solvers.gradients import Gradient
+from nashgym.solvers.bandit import Bandit
+from nashgym.solvers.exponential import Exponential
+from nashgym.solvers.gradients import Gradient, Optimistic
 from nashgym.solvers.iteration import Progress, iterate
 from nashgym.solvers.launch import refuse_class
 from nashgym.solvers.proximal import Apda, Pda
-from nashgym.solvers.responses import BestResponse
+from nashgym.solvers.responses import BestResponse, Damped
 from nashgym.solvers.selection import Ptra
 from nashgym.solvers.sum_rate import Pricing, Wmmse
 
 ALGORITHMS: dict[str, type[Algorithm]] = {
     algorithm.name: algorithm
-    for algorithm in (BestResponse, Pda, Apda, Ptra, Gradient, Pricing, Wmmse)
+    for algorithm in (
+        *(BestResponse, Pda, Apda, Ptra, Gradient, Pricing, Wmmse),
+        *(Damped, Exponential, Optimistic, Bandit),
+    )
 }
+ALIASES = dict.fromkeys(("waterfilling", "water-filling", "iwfa"), "best-response")
 CENTRAL = "centralised"
 
 # What `auto` tries, and for how many rounds it waits for the gap to halve.
@@ -51,7 +57,7 @@ def _stages(
     """The algorithms to try in turn, each with its patience."""
     refuse_class(method)
     if not isinstance(method, Algorithm):
-        if one_of("method", method, ("auto", *ALGORITHMS)) == "auto":
+        if one_of("method", method, ("auto", *ALGORITHMS), ALIASES) == "auto":
             check_options("auto", ["schedule", "tau", "merit"], options)
             stages = [(Ptra, None)] if "merit" in options else _ESCALATION
             return [(kind(**options), patience) for kind, patience in stages]

@@ -6,11 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from nashgym.checks import Array, real_number
-from nashgym.games.base import GameBatch, Terms, norms
+from nashgym.games.base import GameBatch, Terms, inner, norms
 from nashgym.solvers.algorithm import BuiltIn
 from nashgym.solvers.schedules import Schedule, Turns, check_schedule, per_player
 
 TAU_OVER_CURVATURE = 0.1
+INNER_TOL = 0.25
+# Players that move at once overshoot together, and need a larger tau and shorter inner loops.
+TAU_PER_PLAYER = 0.5
+INNER_TOL_AT_ONCE = 0.7
+ERRORS_AT_ONCE = 10.0
+OVERSHOOT = 0.5  # a move that undoes this much of the last raises tau
+EASY = 0.3  # and one that is this much shorter lowers it
 PATIENCE = 3  # rounds in which the inner loop must make headway
 HEADWAY = 0.75
 CYCLING = 0.95
@@ -32,21 +39,29 @@ class Proximal(BuiltIn):
     tau: float | None = None
 
     knows = "local measurements, plus one bit"
-    inner_tol = 0.25
+    inner_tol = None  # a setting of PDA and PTRA
 
     def __post_init__(self) -> None:
         check_schedule(self.schedule)
-        real_number("inner_tol", self.inner_tol, 0, 1, above=True)
+        if self.inner_tol is not None:
+            real_number("inner_tol", self.inner_tol, 0, 1, above=True)
         if self.tau is not None:
             real_number("tau", self.tau, 0, above=True)
 
     def start(self, games: GameBatch, x: Array, measured: Array) -> None:
         self.turns = Turns(self.schedule, self.run)
         self.curvature = games.curvature(x, measured)
-        if self.tau is None:
+        self.at_once = self.tau is None and self.turns.schedule == "simultaneous"
+        self.shrinkage = self.inner_tol or (INNER_TOL_AT_ONCE if self.at_once else INNER_TOL)
+        if self.at_once:
+            self.taus = TAU_PER_PLAYER * games.num_players * self.curvature
+            self.last_move = np.zeros_like(x)
+        elif self.tau is None:
             self.taus = TAU_OVER_CURVATURE * self.curvature
         else:
             self.taus = np.full(x.shape[:2], float(self.tau))
+        # Noise looks like a stall, and would raise tau until nobody moves.
+        self.most_growth = 6.0 * games.num_players if self.run.as_policy else MOST_GROWTH
         self.outsiders = np.zeros(x.shape[:2], bool)  # nobody waits for their bits
         if self.run.followers is not None:
             self.outsiders[:] = ~self.run.followers
@@ -65,6 +80,8 @@ class Proximal(BuiltIn):
         bits = self._bits(games, x, measured, moves) | (moves <= NEGLIGIBLE * norms(x))
         bits |= self.outsiders
         solved = np.logical_and.reduce(bits, axis=1)
+        if self.at_once:
+            self._balance_tau(responses - x)
         if self.tau is None:
             self._grow_tau(following, moves, bits)
         if solved.any():
@@ -81,7 +98,7 @@ class Proximal(BuiltIn):
 
     def _bits(self, games: GameBatch, x: Array, measured: Array, moves: Array) -> Array:
         """(games, players): who holds the regularised game to be solved."""
-        return moves <= self.inner_tol * self.largest_move
+        return moves <= self.shrinkage * self.largest_move
 
     def _next_centre(self, x: Array, solved: Array) -> Array:
         return x
@@ -90,6 +107,17 @@ class Proximal(BuiltIn):
         self.centre[which] = centre[which]
         self.inner[which] = 0
         self.largest_move[which] = 0.0
+
+    def _balance_tau(self, move: Array) -> None:
+        """Each player compares its move with its last around the same centre."""
+        last, self.last_move = self.last_move, move
+        size = inner(last, last) * (self.inner > 1)[:, None]
+        overshot = (size > 0) & (-inner(move, last) > OVERSHOOT * size)
+        easy = inner(move, move) < EASY**2 * size
+        taus = self.taus * np.where(overshot, 1.5, np.where(easy, 0.7, 1.0))
+        self.taus = np.clip(
+            taus, TAU_OVER_CURVATURE * self.curvature, self.most_growth * self.curvature
+        )
 
     def _grow_tau(self, x: Array, moves: Array, bits: Array) -> None:
         patience = PATIENCE * self.turns.rounds_to_hear_all
@@ -100,7 +128,7 @@ class Proximal(BuiltIn):
         stalled = due & (self.inner > patience) & slow.any(axis=1)
         cycling = moves.max(axis=1) > CYCLING * self.earlier_move.max(axis=1)
         grown = np.where(cycling, 4, 2)[:, None] * self.taus
-        self.taus[stalled] = np.minimum(grown, MOST_GROWTH * self.curvature)[stalled]
+        self.taus[stalled] = np.minimum(grown, self.most_growth * self.curvature)[stalled]
         self.earlier_move[due] = moves[due]
         self.messages += stalled
         self._recentre(stalled, x)
@@ -120,7 +148,8 @@ class Pda(Proximal):
         tau: The weight of the penalty, in payoff per unit of strategy squared. By default it
             comes from each player's curvature and adapts; one that you give stays fixed.
         inner_tol: The centre moves when every player's move has shrunk to this fraction of its
-            largest since the centre last moved.
+            largest since the centre last moved. The default is 0.25, or 0.7 when players move at
+            once and tau adapts.
 
     Example:
         >>> import nashgym
@@ -129,7 +158,7 @@ class Pda(Proximal):
         True
     """
 
-    inner_tol: float = 0.25
+    inner_tol: float | None = None
 
     name = "pda"
 
@@ -145,7 +174,8 @@ class Apda(Proximal):
         schedule: As for `Pda`.
         tau: As for `Pda`.
         errors: A summable sequence, in units of the strategy. By default it is a player's largest
-            move over (n + 2)^2, and the player also waits for PDA's relative test.
+            move over (n + 2)^2 (10 times that when players move at once and tau adapts), and the
+            player also waits for PDA's relative test.
         relaxation: The centre moves this many times the way to the new point; between 0 and 2.
 
     Example:
@@ -183,7 +213,8 @@ class Apda(Proximal):
             allowed = [real_number("errors(n)", self.errors(int(n)), 0) for n in self.outer]
             return residual <= np.array(allowed)[:, None]
         np.maximum(self.reach, moves, out=self.reach)
-        within = residual <= self.reach / (self.outer[:, None] + 2) ** 2
+        allowance = ERRORS_AT_ONCE if self.at_once else 1.0
+        within = residual <= allowance * self.reach / (self.outer[:, None] + 2) ** 2
         return within & super()._bits(games, x, measured, moves)
 
     def _next_centre(self, x: Array, solved: Array) -> Array:

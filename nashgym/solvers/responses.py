@@ -7,6 +7,7 @@ import numpy as np
 from nashgym.checks import Array, real_number
 from nashgym.games.base import GameBatch, Terms
 from nashgym.solvers.algorithm import BuiltIn
+from nashgym.solvers.pace import Pace
 from nashgym.solvers.schedules import Schedule, Turns, check_schedule
 
 
@@ -46,3 +47,34 @@ class BestResponse(BuiltIn):
     def round(self, games: GameBatch, x: Array, measured: Array) -> Array:
         terms = Terms(np.full(x.shape[:2], self.tau), x, np.zeros_like(x)) if self.tau else None
         return self.turns.play(games, x, measured, terms)[0]
+
+
+@dataclass(kw_only=True)
+class Damped(BuiltIn):
+    """All players move part of the way to their best responses: `x += share * (best - x)`.
+
+    Args:
+        share: The fraction of the way, in (0, 1]. By default each player starts at 0.4 (less
+            among more than 8 players), slows when its moves reverse, and recovers up to 0.6.
+
+    Example:
+        >>> import nashgym
+        >>> game = nashgym.get_scenario("shared-receiver-v0").game(0)
+        >>> nashgym.solve(game, nashgym.algorithms.Damped(share=0.3)).converged
+        True
+    """
+
+    share: float | None = None
+
+    name = "damped"
+
+    def __post_init__(self) -> None:
+        if self.share is not None:
+            real_number("share", self.share, 0, 1, above=True)
+
+    def start(self, games: GameBatch, x: Array, measured: Array) -> None:
+        self.pace = Pace(x, first=0.4, fastest=0.6, crowd=8)
+
+    def round(self, games: GameBatch, x: Array, measured: Array) -> Array:
+        move = games.respond(measured) - x
+        return x + (self.share or self.pace.update(move)) * move

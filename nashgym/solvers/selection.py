@@ -52,7 +52,7 @@ class Ptra(Proximal):
 
     merit: Merit | InterferenceMerit | None = None
     eps: Callable[[int], float] | None = None
-    inner_tol: float = 0.25
+    inner_tol: float | None = None
 
     name = "ptra"
     knows = "local measurements, plus one bit and a price"

@@ -1,11 +1,16 @@
 import gymnasium
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 import nashgym
+from nashgym.envs.core import Core
+from nashgym.evaluation.rollout import rollout
+from nashgym.policies.reference import reference_player
 from nashgym.solvers.methods import run_method
 
 SEEKERS = ["best-response", "pda", "apda", "ptra", "gradient", "equilibrium"]
+SEEKERS += ["damped", "exponential", "optimistic"]
 
 
 def score(policies, scenario, **options):
@@ -18,7 +23,7 @@ def score(policies, scenario, **options):
 def test_every_reference_policy_plays(name):
     result = score(list(nashgym.list_policies()), name, episodes=3)
     for policy in SEEKERS:
-        assert result[policy]["relative_nash_conv"].mean < (1e-2 if policy == "gradient" else 1e-3)
+        assert result[policy]["relative_nash_conv"].mean < 1e-3
     assert result["equilibrium"]["relative_nash_conv"].mean < 1e-6
     for policy in ("uniform", "random"):
         assert result[policy]["relative_nash_conv"].mean > 0.03
@@ -26,7 +31,9 @@ def test_every_reference_policy_plays(name):
         assert result.compare(policy, "equilibrium").mean > 0
 
 
-@pytest.mark.parametrize("method", ["best-response", "pda", "apda", "gradient", "pricing", "wmmse"])
+@pytest.mark.parametrize(
+    "method", ["best-response", "pda", "apda", "gradient", "pricing", "wmmse", *SEEKERS[-3:]]
+)
 def test_a_policy_plays_the_solvers_own_rounds(method):
     game = nashgym.get_scenario("cognitive-v0").game(0)
     options = {"schedule": "simultaneous"} if method in SEEKERS[:3] else {}
@@ -64,3 +71,70 @@ def test_opponents_adapt_to_a_link_that_ignores_them(opponents):
     regret = env.unwrapped.regret()
     assert regret[1] > 0.1
     assert np.delete(regret, 1).max() < 1e-5
+
+
+def gaps(policies, scenario, rounds=16, **options):
+    result = score(policies, scenario, **{"max_cycles": rounds, "episodes": 32, **options})
+    return {name: result[name]["relative_nash_conv"].mean for name in policies}
+
+
+TARGETS = {"damped": 0.003, "exponential": 0.003, "optimistic": 0.01, "pda": 0.01}
+TARGETS |= {"apda": 0.01, "ptra": 0.01, "gradient": 0.01}
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("siso-strong-v0", {}),
+        ("shared-receiver-v0", {}),
+        # None of these was used to choose the defaults.
+        ("siso-strong-v0", {"links": 3, "carriers": 20, "budget": 50.0}),
+        ("siso-strong-v0", {"links": 7, "carriers": 24, "gains": {"cross_db": -3.0}}),
+        (
+            "siso-strong-v0",
+            {"noise": 1e-13, "budget": 0.3, "gains": {"direct_db": -100.0, "cross_db": -102.0}},
+        ),
+        ("nash-uplink-v0", {"links": 9, "carriers": 12, "budget": 500.0}),
+    ],
+)
+def test_the_references_are_close_by_round_16(name, settings):
+    found = gaps(list(TARGETS), nashgym.get_scenario(name, **settings))
+    assert {name: gap for name, gap in found.items() if gap > TARGETS[name]} == {}
+
+
+@pytest.mark.parametrize("episodes", [6, pytest.param(200, marks=pytest.mark.slow)])
+def test_the_bandit_learns_from_payoffs_alone(episodes):
+    assert gaps(["bandit"], "siso-strong-v0", 10_000, episodes=episodes)["bandit"] < 0.02
+
+
+def test_blind_water_fills_against_the_noise():
+    game = nashgym.SisoGame(np.ones((2, 2, 3)), noise=[[0.8, 1.0, 1.2]] * 2)
+    core, player = Core(game), reference_player("blind")
+    next(rollout(core, player, 0, [0]))
+    assert core.profile[0] == pytest.approx(np.array([[8 / 15, 1 / 3, 2 / 15]] * 2), abs=1e-6)
+
+
+@pytest.mark.parametrize("policy", ["bandit", "random"])
+def test_random_streams_move_no_channel_and_ignore_the_batch(policy):
+    def played(name, episodes):
+        core = Core("siso-fading-v0", len(episodes), max_cycles=40)
+        list(rollout(core, reference_player(name), 0, episodes))
+        return core.games.gains, core.profile
+
+    gains, x = played(policy, [0, 1, 2])
+    assert np.array_equal(gains, played("uniform", [0, 1, 2])[0])
+    assert np.array_equal(x[2:], played(policy, [2])[1])
+
+
+@pytest.mark.parametrize("name", ["siso-small-v0", "mimo-small-v0"])
+def test_exponential_learning_is_the_published_rule_within_the_budget(name):
+    game = nashgym.get_scenario(name).game(0)
+    x = run_method(game.batch, "exponential", max_iterations=2, options={"step": 0.3}).x[0]
+    wanted = game.batch.uniform()[0]
+    scores = np.zeros_like(wanted)
+    for _ in range(2):
+        scores += 0.3 * game.gradient(wanted)
+        wanted = np.exp(scores) if x.ndim == 2 else expm(scores)
+        powers = wanted if x.ndim == 2 else np.trace(wanted, axis1=2, axis2=3).real
+        wanted = (wanted.T * game.budget / powers.sum(axis=1)).T
+    assert x == pytest.approx(wanted, abs=1e-9)

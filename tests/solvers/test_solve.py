@@ -6,8 +6,10 @@ from nashgym import Asynchronous, ConvergenceWarning, SisoGame, get_scenario, so
 from tests.games import siso_oracle as oracle
 
 EQUILIBRIUM_METHODS = ("auto", "best-response", "pda", "apda", "ptra", "gradient")
-SMALL = [name for name in nashgym.list_scenarios() if not name.startswith("paper")]
-PAPER = [name for name in nashgym.list_scenarios() if name.startswith("paper")]
+EQUILIBRIUM_METHODS += ("damped", "exponential", "optimistic")
+RADIO = [name for name in nashgym.list_scenarios() if hasattr(get_scenario(name).game(0), "rates")]
+PAPER = [name for name in RADIO if name.startswith(("paper", "nash-large"))]
+SMALL = [name for name in RADIO if name not in PAPER]
 
 
 def draws(name, count):
