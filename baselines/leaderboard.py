@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import nashgym
 from nashgym.learning import load_policy
-from nashgym.learning.checkpoint import Checkpoint
+from nashgym.policies.trained.checkpoint import Checkpoint
 from nashgym.storage import write_atomically
 
 HERE = Path(__file__).parent

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import nashgym
 from nashgym.learning import train
-from nashgym.learning.checkpoint import Checkpoint, save_checkpoint
+from nashgym.policies.trained.checkpoint import Checkpoint, save_checkpoint
 
 HERE = Path(__file__).parent
 RECIPES = tomllib.loads((HERE / "recipes.toml").read_text(encoding="utf-8"))

@@ -27,7 +27,10 @@ MAX_EPOCHS = 10_000
 MAX_BATCH_SIZE = 10_000_000
 MAX_WIDTH = 8192
 MAX_DEPTH = 64
+MAX_WEIGHTS = 2**26  # in all the networks of a run
+MAX_ROLLOUT_ENTRIES = 2**28  # observed numbers that a run keeps in memory
 
 # Stored results
 MAX_DOCUMENT_BYTES = 2**28
+MAX_TENSOR_BYTES = 2**32
 MAX_NESTING = 64

@@ -4,16 +4,18 @@ from importlib import import_module
 from typing import Any
 
 _HOMES = {
-    "SharedPolicyVecEnv": "vec_env",
-    "EvaluationCallback": "callback",
-    "train": "training",
-    "load_policy": "checkpoint",
-    "siso_rates": "rates",
-    "mimo_rates": "rates",
+    "SharedPolicyVecEnv": "learning.vec_env",
+    "EvaluationCallback": "learning.callback",
+    "train": "learning.training",
+    "siso_rates": "learning.rates",
+    "mimo_rates": "learning.rates",
+    "load_policy": "policies.trained.loading",
+    "list_baselines": "policies.trained.loading",
 }
 __all__ = [
     "EvaluationCallback",
     "SharedPolicyVecEnv",
+    "list_baselines",
     "load_policy",
     "mimo_rates",
     "siso_rates",
@@ -24,7 +26,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = value = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    globals()[name] = value = getattr(import_module(f"nashgym.{_HOMES[name]}"), name)
     return value
 
 

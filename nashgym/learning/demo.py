@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 from nashgym.learning.curve import Point
-from nashgym.learning.policy import TrainedPolicy
 from nashgym.learning.training import train
+from nashgym.policies.trained.base import TrainedPolicy
 from nashgym.scenarios.registry import ScenarioLike
 
 DEMO_STEPS = 300_000

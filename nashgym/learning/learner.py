@@ -9,9 +9,11 @@ import numpy as np
 from nashgym.checks import Array
 from nashgym.learning.extra import train_extra
 from nashgym.learning.modules import CarrierPpoPolicy, CarrierSacPolicy
-from nashgym.learning.policy import Design, TrainedPolicy
 from nashgym.learning.recipe import SELFISH_REWARDS, Recipe
 from nashgym.learning.training_env import TrainingEnv
+from nashgym.policies.trained.base import Design, TrainedPolicy
+from nashgym.policies.trained.checkpoint import sb3_training
+from nashgym.policies.trained.feedforward import FeedforwardPolicy
 from nashgym.scenarios.base import Scenario
 
 with train_extra():
@@ -118,15 +120,17 @@ class Learner:
 
     def policy(self) -> TrainedPolicy:
         policy, is_ppo = self.model.policy, self.recipe.algorithm == "ppo"
+        training = sb3_training(vars(self.recipe))
         if self.recipe.network == "carrier":
             actor = policy.mlp_extractor.actor if is_ppo else policy.actor.mu
-            return TrainedPolicy(self.design, actor.arrays())
+            return FeedforwardPolicy(self.design, actor.arrays(), training)
         if is_ppo:
             layers = [policy.mlp_extractor.policy_net, policy.action_net]
         else:
             layers = [policy.actor.latent_pi, policy.actor.mu]
         arrays = [p.detach().numpy()[None].copy() for layer in layers for p in layer.parameters()]
-        return TrainedPolicy(self.design, dict(zip(self.design.shapes(), arrays, strict=True)))
+        weights = dict(zip(FeedforwardPolicy.shapes(self.design), arrays, strict=True))
+        return FeedforwardPolicy(self.design, weights, training)
 
     def _optimisers(self) -> list[torch.optim.Optimizer]:
         policy = self.model.policy

@@ -4,8 +4,8 @@ from typing import Any
 
 from nashgym.checks import Array
 from nashgym.learning.extra import train_extra
-from nashgym.learning.network import carrier_network, carrier_shapes
-from nashgym.learning.policy import Design
+from nashgym.policies.trained.base import Design
+from nashgym.policies.trained.network import carrier_network, carrier_shapes
 
 with train_extra():
     import torch

@@ -46,10 +46,9 @@ def siso_rates(
     gains, noise = _tensor("gains", gains, 3, powers), _tensor("noise", noise, 0, powers)
     links, carriers = powers.shape[-2:]
     _require_shapes(("gains", gains, (links, links, carriers)), powers, 2, noise, (links, carriers))
-    direct, cross = _split(gains, -3)
-    interference = noise + (cross * powers.unsqueeze(-3)).sum(-2)
-    sinr = direct * powers / (interference.detach() if selfish else interference)
-    return torch.log1p(sinr).sum(-1) / LN2
+    direct, cross = split_channels(gains, -3)
+    interference = noise + siso_interference(cross, powers)
+    return siso_bits(direct / (interference.detach() if selfish else interference), powers)
 
 
 def mimo_rates(
@@ -100,15 +99,36 @@ def mimo_rates(
         )
     expected = ("channels", channels, (links, links, carriers, rx, tx))
     _require_shapes(expected, covariances, 4, noise, (links, carriers, rx, rx))
-    direct, cross = _split(channels, -5)
-    interference = noise + (cross @ covariances.unsqueeze(-5) @ cross.mH).sum(-4)
-    factor = _cholesky(interference.detach() if selfish else interference)
-    whitened = torch.linalg.solve_triangular(factor, direct, upper=False)
-    total = _cholesky(torch.eye(rx, device=noise.device) + whitened @ covariances @ whitened.mH)
-    return 2 * total.diagonal(dim1=-2, dim2=-1).real.log().sum((-2, -1)) / LN2
+    direct, cross = split_channels(channels, -5)
+    interference = noise + mimo_interference(cross, covariances)
+    whitened = whiten(direct, interference.detach() if selfish else interference)
+    return mimo_bits(whitened, covariances)
 
 
-def _split(channels: Tensor, receivers: int) -> tuple[Tensor, Tensor]:
+def siso_interference(cross: Tensor, powers: Tensor) -> Tensor:
+    return (cross * powers.unsqueeze(-3)).sum(-2)
+
+
+def siso_bits(sinr_per_power: Tensor, powers: Tensor) -> Tensor:
+    return torch.log1p(sinr_per_power * powers).sum(-1) / LN2
+
+
+def mimo_interference(cross: Tensor, covariances: Tensor) -> Tensor:
+    return (cross @ covariances.unsqueeze(-5) @ cross.mH).sum(-4)
+
+
+def whiten(direct: Tensor, interference: Tensor) -> Tensor:
+    """The channel that gives the same rates under white noise of power 1."""
+    return torch.linalg.solve_triangular(_cholesky(interference), direct, upper=False)
+
+
+def mimo_bits(whitened: Tensor, covariances: Tensor) -> Tensor:
+    identity = torch.eye(whitened.shape[-2], device=whitened.device)
+    factor = _cholesky(identity + whitened @ covariances @ whitened.mH)
+    return 2 * factor.diagonal(dim1=-2, dim2=-1).real.log().sum((-2, -1)) / LN2
+
+
+def split_channels(channels: Tensor, receivers: int) -> tuple[Tensor, Tensor]:
     """Own channels, and the rest. Subtracting a signal from the total instead would lose digits."""
     links = channels.shape[receivers]
     others = 1 - torch.eye(links, device=channels.device, dtype=channels.dtype)

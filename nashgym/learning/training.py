@@ -8,19 +8,25 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import nashgym
 from nashgym.checks import one_of
+from nashgym.documents import plain
 from nashgym.envs.core import DEFAULT_SCENARIO
-from nashgym.evaluation.documents import plain
 from nashgym.learning import curve as curves
-from nashgym.learning.checkpoint import DOCUMENT, TENSOR_FILE, Checkpoint, Folder, save_checkpoint
 from nashgym.learning.curve import Point
 from nashgym.learning.extra import train_extra
 from nashgym.learning.learner import Learner
-from nashgym.learning.policy import TrainedPolicy
 from nashgym.learning.recipe import SETTINGS, Recipe, tuned_recipe
+from nashgym.policies.trained.base import TrainedPolicy
+from nashgym.policies.trained.checkpoint import (
+    DOCUMENT,
+    TENSOR_FILE,
+    Checkpoint,
+    Folder,
+    save_checkpoint,
+)
 from nashgym.scenarios.base import Scenario
 from nashgym.scenarios.registry import ScenarioLike, get_scenario
+from nashgym.version import __version__
 
 with train_extra():
     import torch
@@ -207,7 +213,7 @@ class _Run:
                 "scenario_keys": self.scenario.table,
                 "settings": asdict(learner.recipe),
                 "steps": learner.steps,
-                "versions": {"nashgym": nashgym.__version__, **libraries},
+                "versions": {"nashgym": __version__, **libraries},
                 "curve": self.curve,
             }
             save_checkpoint(self.folder, policy, run, learner.state())

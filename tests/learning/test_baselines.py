@@ -8,8 +8,8 @@ import pytest
 
 import nashgym
 from nashgym.learning import load_policy, train
-from nashgym.learning.checkpoint import Checkpoint
 from nashgym.learning.recipe import tuned_recipe
+from nashgym.policies.trained.checkpoint import Checkpoint
 from nashgym.scenarios.registry import CATALOGUE
 
 BASELINES = Path(__file__).parents[2] / "baselines"

@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import nashgym
-from nashgym.learning import checkpoint, load_policy
+from nashgym.learning import load_policy
+from nashgym.policies.trained import checkpoint
 
 FIXTURE = Path(__file__).with_name("fixtures") / "checkpoint-v1"
 

@@ -19,11 +19,11 @@ from nashgym.cli import main
 from nashgym.envs.core import Core, generators
 from nashgym.envs.rewards import REWARDS
 from nashgym.learning import EvaluationCallback, SharedPolicyVecEnv, load_policy, train
-from nashgym.learning.checkpoint import Checkpoint
 from nashgym.learning.demo import train_demo
 from nashgym.learning.learner import Learner
 from nashgym.learning.recipe import tuned_recipe
 from nashgym.learning.training_env import counterfactual_advantages
+from nashgym.policies.trained.checkpoint import Checkpoint
 
 SMALL = "siso-small-v0"
 TINY = {"games": 2, "max_cycles": 4, "batch_size": 16, "steps": 64}

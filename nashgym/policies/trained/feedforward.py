@@ -1,42 +1,13 @@
-"""A trained policy, in plain NumPy."""
-
-from dataclasses import dataclass
+"""Policies without a memory: the carrier network, and Stable-Baselines3's MLP."""
 
 import numpy as np
 
-from nashgym.checks import Array, numeric_array, one_of, whole_number
-from nashgym.envs.actions import PhysicalActions
+from nashgym.checks import Array, numeric_array
 from nashgym.envs.core import Core
-from nashgym.envs.observations import OBSERVATIONS
-from nashgym.learning.network import SHAPES, Shapes, carrier_network, mlp_network
+from nashgym.policies.trained.base import Design, TrainedPolicy
+from nashgym.policies.trained.network import SHAPES, Shapes, carrier_network, mlp_network
 
 _CHUNK = 4096  # carriers at a time, so that the hidden layers stay in the cache
-
-
-@dataclass(frozen=True)
-class Design:
-    """What weights mean. The carrier network's sizes are for one carrier, an MLP's for all."""
-
-    network: str
-    observation: str
-    inputs: int
-    outputs: int
-    width: int
-    depth: int
-    learners: int  # 1, or one a link
-    squashed: bool  # by tanh; otherwise actions are clipped
-
-    def __post_init__(self) -> None:
-        one_of("network", self.network, SHAPES)
-        one_of("observation", self.observation, OBSERVATIONS)
-        for name in ("inputs", "outputs", "width", "depth", "learners"):
-            whole_number(name, getattr(self, name))
-        if not isinstance(self.squashed, bool):
-            raise ValueError(f"squashed must be true or false, got {self.squashed!r:.40}.")
-
-    def shapes(self) -> Shapes:
-        """Of one learner's weights."""
-        return SHAPES[self.network](self.inputs, self.outputs, self.width, self.depth)
 
 
 def _linear(x: Array, weight: Array, bias: Array | None) -> Array:
@@ -48,18 +19,10 @@ def _relu(x: Array) -> Array:
     return np.maximum(x, 0, out=x)
 
 
-class TrainedPolicy:
-    """Maps observations (links, features) to actions (links, size), without exploration.
-
-    Each weight has a leading axis over the learners.
-    """
-
-    def __init__(self, design: Design, weights: dict[str, Array]) -> None:
-        self.design, self.weights, self.observation = design, weights, design.observation
-        self.batched = design.learners == 1  # otherwise a row's place says which link it is
-
-    def __repr__(self) -> str:
-        return f"TrainedPolicy({self.design})"
+class FeedforwardPolicy(TrainedPolicy):
+    @staticmethod
+    def shapes(design: Design) -> Shapes:
+        return SHAPES[design.network](design.inputs, design.outputs, design.width, design.depth)
 
     def __call__(self, observations: Array) -> Array:
         design, given = self.design, numeric_array("observations", observations)
@@ -89,20 +52,10 @@ class TrainedPolicy:
         actions = np.tanh(actions) if design.squashed else actions.clip(-1, 1)
         return actions.reshape(*given.shape[:-1], -1)
 
-    def fit_environment(self, core: Core) -> None:
-        """Refuse an environment whose observations or actions mean something else."""
-        reason = self._misfit(core)
-        if reason:
-            raise ValueError(f"The trained policy does not fit {core.scenario.name}: {reason}.")
-
-    def _misfit(self, core: Core) -> str | None:
+    def misfit(self, core: Core) -> str | None:
         design, by_carrier = self.design, self.design.network == "carrier"
         parts, part = (core.num_carriers, "carrier") if by_carrier else (1, "link")
         inputs, outputs = (s.shape[0] // parts for s in (core.observation_space, core.action_space))
-        if isinstance(core.action_map, PhysicalActions):
-            return "it plays normalised actions, and the environment takes physical ones"
-        if core.observation != design.observation:
-            return f"it needs {design.observation!r} observations, got {core.observation!r}"
         if design.learners not in (1, core.num_links):
             return f"it has a learner for each of {design.learners} links, got {core.num_links}"
         if (inputs, outputs) == (design.inputs, design.outputs):

@@ -16,16 +16,31 @@ from typing import Any
 import numpy as np
 import safetensors.numpy
 
-from nashgym.checks import Array
-from nashgym.evaluation.documents import plain, read_document
-from nashgym.learning.policy import Design, TrainedPolicy
-from nashgym.storage import write_atomically
+from nashgym.checks import Array, one_of
+from nashgym.documents import plain, read_document
+from nashgym.limits import MAX_TENSOR_BYTES
+from nashgym.policies.trained.base import COUNTERFACTUAL, MODEL_FREE, Design, TrainedPolicy
+from nashgym.policies.trained.feedforward import FeedforwardPolicy
+from nashgym.storage import as_path, read_bytes, write_atomically
+
+NETWORKS: dict[str, type[TrainedPolicy]] = {"carrier": FeedforwardPolicy, "mlp": FeedforwardPolicy}
 
 FORMAT, FORMAT_VERSION = "nashgym-checkpoint", 1
 DOCUMENT = "checkpoint.json"
 TENSOR_FILE = re.compile(r"(weights|trainer)-(\d+)\.safetensors")
 
 Folder = str | os.PathLike[str]
+
+
+def sb3_training(settings: Any) -> str:
+    """How PPO or SAC trains under these settings. The first checkpoints do not say it themselves.
+
+    The regret and externality rewards are counterfactuals too.
+    """
+    if not isinstance(settings, dict):
+        return "in an unrecorded way"
+    plain_reward = settings.get("reward") not in ("regret", "externality")
+    return MODEL_FREE if plain_reward and settings.get("baseline") == "critic" else COUNTERFACTUAL
 
 
 def save_checkpoint(
@@ -42,7 +57,7 @@ def save_checkpoint(
             path = write_atomically(folder / f"{part}-{run['steps']}.safetensors", content)
             files[part] = {"name": path.name, "sha256": hashlib.sha256(content).hexdigest()}
     head = {"format": FORMAT, "version": FORMAT_VERSION, "design": asdict(policy.design)}
-    document = plain({**head, "files": files, "run": run})
+    document = plain({**head, "files": files, "run": {**run, "training": policy.training}})
     write_atomically(folder / DOCUMENT, json.dumps(document, indent=1, allow_nan=False) + "\n")
     current = {file["name"] for file in files.values()}
     for path in folder.iterdir():
@@ -54,11 +69,11 @@ class Checkpoint:
     """A folder's latest checkpoint."""
 
     def __init__(self, folder: Folder) -> None:
-        path = Path(folder)
-        if path.is_file() and (path.name == DOCUMENT or TENSOR_FILE.fullmatch(path.name)):
+        path = as_path(folder, "A checkpoint's folder")
+        if os.path.isfile(path) and (path.name == DOCUMENT or TENSOR_FILE.fullmatch(path.name)):
             path = path.parent
-        if not (path / DOCUMENT).is_file():
-            problem = f"has no {DOCUMENT}" if path.exists() else "does not exist"
+        if not os.path.isfile(path / DOCUMENT):
+            problem = f"has no {DOCUMENT}" if os.path.exists(path) else "does not exist"
             raise ValueError(f"{path} {problem}. Expected a folder that `nashgym train` wrote.")
         self.folder = path
         self.document = read_document(path / DOCUMENT, FORMAT, FORMAT_VERSION)
@@ -76,44 +91,42 @@ class Checkpoint:
 
     def arrays(self, part: str) -> dict[str, Array]:
         name, digest = (self.entry("files", part, key, kind=str) for key in ("name", "sha256"))
-        if not TENSOR_FILE.fullmatch(name) or not (self.folder / name).is_file():
+        if not TENSOR_FILE.fullmatch(name) or not os.path.isfile(self.folder / name):
             raise self.damaged(f"its file {name!r:.60} is missing")
-        content = (self.folder / name).read_bytes()
+        try:
+            content = read_bytes(self.folder / name, MAX_TENSOR_BYTES)
+        except ValueError as error:
+            raise self.damaged(f"its checksum cannot be taken ({error})") from None
         if hashlib.sha256(content).hexdigest() != digest:
             raise self.damaged(f"{name} was cut short or changed, as its checksum differs")
         try:
             arrays = safetensors.numpy.load(content)
-        except (safetensors.SafetensorError, KeyError) as error:
+        except (safetensors.SafetensorError, KeyError, TypeError) as error:
             raise self.damaged(f"{name} cannot be read as safetensors ({error})") from None
         if not all(np.isfinite(array).all() for array in arrays.values()):
             raise self.damaged(f"{name} holds numbers that are not finite")
         return arrays
 
+    def training(self) -> str:
+        if "training" in self.entry("run"):
+            return str(self.entry("run", "training", kind=str))
+        return sb3_training(self.entry("run").get("settings"))
+
     def policy(self) -> TrainedPolicy:
         given, weights = self.entry("design"), self.arrays("weights")
         try:
             design = Design(**given)
+            kind = NETWORKS[one_of("network", design.network, NETWORKS)]
+            if design.depth > len(weights):
+                raise ValueError(f"there are too few weights for a depth of {design.depth}")
+            expected = {name: (design.learners, *s) for name, s in kind.shapes(design).items()}
         except (TypeError, ValueError) as error:
             raise self.damaged(f"in its design, {str(error).rstrip('.')}") from None
-        if design.depth > len(weights):
-            raise self.damaged(f"it has too few weights for a depth of {design.depth}")
-        expected = {name: (design.learners, *shape) for name, shape in design.shapes().items()}
         found = {name: array.shape for name, array in weights.items()}
         for name in sorted({*expected, *found}):
             if expected.get(name) != found.get(name):
                 shapes = f"expected shape {expected.get(name)}, got {found.get(name)}"
                 raise self.damaged(f"the weights do not match its design: for {name}, {shapes}")
-        return TrainedPolicy(design, weights)
-
-
-def load_policy(folder: Folder) -> TrainedPolicy:
-    """The policy that `nashgym train` saved in `folder`. It needs no torch, and can be pickled.
-
-    It is a callable from observations (links, features) to actions (links, size). A shared
-    carrier network runs at any number of links and carriers.
-    """
-    checkpoint = Checkpoint(folder)
-    try:
-        return checkpoint.policy()
-    except (ValueError, FileNotFoundError):
-        return Checkpoint(folder).policy()  # a run in progress may just have replaced the files
+        if any(array.dtype != np.float32 for array in weights.values()):
+            raise self.damaged("its weights are not all float32")
+        return kind(design, weights, self.training())

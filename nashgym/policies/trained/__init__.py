@@ -1,0 +1,1 @@
+"""Trained policies in plain NumPy: their networks, their checkpoints and the installed ones."""
