@@ -12,6 +12,9 @@ MAX_BATCH_ENTRIES = 2**28  # channel entries in all the games of a batch
 MAX_DELAY = 10_000  # in steps, of a measurement or of an asynchronous update
 MAX_WORKERS = 1024
 
+# What the external regret may keep of one game's episode. Beyond it, that is NaN.
+MAX_HISTORY_BYTES = 2**28
+
 # Sweeps
 MAX_SEEDS = 10_000
 MAX_SWEEP_POINTS = 100_000  # combinations of parameters, times seeds
