@@ -103,6 +103,10 @@ class GameBatch(ABC):
     def respond(self, measured: Array, terms: Terms | None = None) -> Array:
         """Every player's priced proximal best response to `measured`."""
 
+    def respond_widely(self, measured: Array, terms: Terms | None = None) -> Array:
+        """Like `respond`, but the best from several starts if there can be several maxima."""
+        return self.respond(measured, terms)
+
     @abstractmethod
     def sweep(self, x: Array, terms: Terms | None = None) -> Array:
         """The profile after each player in turn has responded to the latest strategies."""
@@ -236,7 +240,7 @@ class Game(ABC):
                 packed if centre is None else self.pack(centre, "centre"),
                 np.zeros_like(packed) if price is None else self.pack(price, "price"),
             )
-        return self.unpack(self.batch.respond(self.batch.measure(packed), terms)[0])
+        return self.unpack(self.batch.respond_widely(self.batch.measure(packed), terms)[0])
 
     def regret(self, x: Any) -> Array:
         """What each player would gain by its best response to the feasible profile `x`."""

@@ -1,95 +1,339 @@
-"""What the SISO and MIMO games share, so that solvers and environments need not tell them apart."""
+"""A radio game as a composition of parts, so that nothing above it tells SISO from MIMO."""
 
 from abc import abstractmethod
-from typing import Any, NamedTuple, Self
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Self
 
-from nashgym.checks import Array, read_only
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nashgym.checks import Array, nonnegative_array, read_only
+from nashgym.games import tradeoff
 from nashgym.games.base import FEATURE_BOUND as FEATURE_BOUND
-from nashgym.games.base import Game, PlayableBatch
+from nashgym.games.base import Game, PlayableBatch, Terms, inner
+from nashgym.games.channel import Channel
+from nashgym.games.feasible import FeasibleSet
+from nashgym.games.features import log_scale
+from nashgym.games.matrix_form import MatrixForm as MatrixForm
+from nashgym.games.matrix_form import matrix_form
+from nashgym.games.observer import Observer, use_features
+from nashgym.games.shared import InterferenceLimits
+from nashgym.games.tradeoff import each_link
+from nashgym.games.utilities import RATE, Rate, Utility, marginals
+from nashgym.games.utility_checks import check_utility, require_utility
 
-
-class MatrixForm(NamedTuple):
-    """One game with 1 x 1 or larger matrices throughout, for certificates and central solvers.
-
-    A profile, reshaped to (I, N, nT, nT), is a positive semidefinite Q for each link and carrier.
-    """
-
-    channels: Array  # (I, I, N, nR, nT)
-    noise: Array  # (I, N, nR, nR)
-    allowed: Array  # (I, N, nT, nT): the orthogonal projector onto where Q may have power
-    weights: Array  # (I, L, N, nT, nT): sum over carriers of tr(W Q) <= 1; the budget is first
-    peaks: Array  # (I, K, N, nT, r): F^H Q F <= identity on each carrier
-
-
-class Levels(NamedTuple):
-    """A profile's powers summed over antennas, for pictures and the neighbours observation."""
-
-    gains: Array  # (games, I, I, N): power received per unit sent equally in all directions
-    powers: Array  # (games, I, N)
-    noise: Array  # (games, I, N)
-    interference: Array  # (games, I, N), noise included
+START_SHARES = (1, 0.5, 0.25, 0.1, 0.03, 0.01, 0.001, 0)  # of full power, in `respond_widely`
 
 
 class RadioBatch(PlayableBatch):
-    """Interference games with I links and N carriers. Payoffs are rates in bits.
+    """Interference games with I links and N carriers, each made of four parts.
 
+    The `channel` gives rates, the `feasible` set holds each link's own limits, the `utility` turns
+    a link's rate and power into its payoff, and `shared` limits, if any, bind the links together.
     Actions are (games, I, action_size) and features (games, I, N, F), both carrier by carrier.
     """
 
-    num_carriers: int
-    budget: Array  # (games, I)
-    noise: Array  # shaped like `measured`
+    channel: Channel
+    feasible: FeasibleSet[Any]
+    utility: Utility
+    shared: InterferenceLimits | None
+
+    def __init__(
+        self,
+        channel: Channel,
+        feasible: FeasibleSet[Any],
+        utility: Utility | None = None,
+        shared: InterferenceLimits | None = None,
+    ) -> None:
+        self.channel, self.feasible, self.shared = channel, feasible, shared
+        self.utility = RATE if utility is None else utility
+        self.pays_rates = type(self.utility) is Rate
+        self.noise, self.budget = channel.noise, feasible.budget
+        self.num_games, self.num_players, self.num_carriers = self.noise.shape[:3]
+        self.action_size = feasible.action_size
+        self._memory: Array | None = None  # where a warm batch's trade-off searches ended
 
     @abstractmethod
-    def game(self, index: int) -> "RadioGame":
-        """One of the games, as users hold it."""
+    def game(self, index: int) -> "RadioGame": ...
 
     @abstractmethod
     def with_channels(self, channels: Array) -> Self:
-        """Games with these channels (one entry a game) and this batch's noise and limits."""
+        """Games with these channels (one entry a game) and this batch's other parts."""
 
+    @property
     @abstractmethod
-    def matrix_form(self, index: int) -> MatrixForm: ...
+    def observer(self) -> Observer: ...
 
-    @abstractmethod
-    def levels(self, x: Array, measured: Array) -> Levels: ...
+    # Batches made from this one
 
-    @abstractmethod
-    def interference_price(self, weights: Array) -> Array:
-        """The gradient of total interference, with `weights` (I,) on the receivers."""
+    @classmethod
+    def _of(cls, *parts: Any) -> Self:
+        batch = object.__new__(cls)
+        RadioBatch.__init__(batch, *parts)
+        return batch
 
-    @abstractmethod
-    def externality_price(self, x: Array, measured: Array) -> Array:
-        """Minus the gradient of the other links' total rate, shaped like `x`."""
+    def with_utility(self, utility: Utility | None) -> Self:
+        """The same games with another utility, which is not checked. None is the plain rate."""
+        return self._with_same_links(utility, self.shared)
 
-    @abstractmethod
-    def externalities(self, x: Array, measured: Array) -> Array:
-        """(games, I): the rate that the other links would gain if this one fell silent."""
+    def with_shared(self, shared: InterferenceLimits | None) -> Self:
+        """The same games with other shared limits, or none."""
+        return self._with_same_links(self.utility, shared)
 
-    @abstractmethod
-    def wmmse_step(self, x: Array, measured: Array) -> Array:
-        """One round of weighted MMSE under all the limits. The sum rate never falls."""
+    def _with_same_links(self, utility: Utility | None, shared: InterferenceLimits | None) -> Self:
+        other = self._of(self.channel, self.feasible, utility, shared)
+        if "observer" in vars(self):
+            vars(other)["observer"] = self.observer
+        return other
 
-    @abstractmethod
-    def limit_use(self, x: Array) -> Array:
-        """(games, I, M): the fraction used of each interference (or soft or peak) limit."""
+    def _with_channel(self, channel: Channel) -> Self:
+        """Another channel, of as many games as these, or of any number if this is one."""
+        games = len(channel.noise)
+        like = self if games == self.num_games else self.take(np.zeros(games, int))
+        return self._of(channel, like.feasible.cold(), like.utility, like.shared)
 
-    @abstractmethod
-    def channel_features(self) -> Array:
-        """(games, I, N, F): the channels into each receiver, on the scale of `features`."""
+    def _one(self, index: int) -> Self:
+        """One game, with no warm starts."""
+        one = self.take(np.array([index]))
+        return self._of(one.channel, one.feasible.cold(), one.utility, one.shared)
+
+    def take(self, indices: Array) -> Self:
+        parts = (self.channel, self.feasible, self.utility, self.shared)
+        other = self._of(*(None if part is None else part.take(indices) for part in parts))
+        other._memory = None if self._memory is None else self._memory[indices]
+        return other
+
+    @classmethod
+    def join(cls, batches: Sequence[Self]) -> Self:
+        first, shapes = batches[0], [batch.budget.shape for batch in batches]
+        shared = [batch.shared for batch in batches if batch.shared is not None]
+        return first._of(
+            first.channel.join([batch.channel for batch in batches]),
+            first.feasible.join([batch.feasible for batch in batches]),
+            first.utility.join([batch.utility for batch in batches], shapes),
+            InterferenceLimits.join(shared) if shared else None,
+        )
+
+    @property
+    def structure(self) -> tuple[Any, ...]:
+        parts = (self.channel, self.feasible, self.utility, self.shared)
+        return tuple(None if part is None else part.structure for part in parts)
+
+    def warm(self) -> Self:
+        other = self._of(self.channel, self.feasible.warm(), self.utility, self.shared)
+        other._memory = self._blank_memory()
+        return other
+
+    # Strategies
+
+    def uniform(self) -> Array:
+        return self.feasible.uniform()
+
+    def project(self, x: Array) -> Array:
+        return self.feasible.project(x)
+
+    def violation(self, x: Array) -> Array:
+        return self.feasible.violation(x)
+
+    def decode(self, actions: Array) -> Array:
+        return self.feasible.decode(actions)
+
+    def encode(self, x: Array) -> Array:
+        return self.feasible.encode(x)
+
+    # Payoffs
+
+    def measure(self, x: Array) -> Array:
+        return self.channel.measure(x)
 
     def rates(self, x: Array, measured: Array) -> Array:
         """(games, I): the rates in bits, whatever the utility."""
-        return self.payoffs(x, measured)
+        return self.channel.rates(x, measured)
+
+    def payoffs(self, x: Array, measured: Array) -> Array:
+        rates = self.channel.rates(x, measured)
+        if self.pays_rates:
+            return rates
+        return self.utility.payoff(rates, self.feasible.total_power(x))
+
+    def _marginals(self, rate: Array, power: Array) -> tuple[Array, Array]:
+        return marginals(self.utility, rate, power, self.budget)
+
+    def gradient(self, x: Array, measured: Array) -> Array:
+        slope = self.channel.rate_gradient(x, measured)
+        if self.pays_rates:
+            return slope
+        worth, cost = self._marginals(self.rates(x, measured), self.feasible.total_power(x))
+        return each_link(worth, x) * slope - each_link(cost, x) * self.feasible.power_gradient
+
+    def curvature(self, x: Array, measured: Array) -> Array:
+        curvature = self.feasible.rate_curvature(x, self.channel.rate_gradient(x, measured))
+        if self.pays_rates:
+            return curvature
+        x = 0.999 * x + 0.001 * self.uniform()  # a bit may be worth any amount to a silent link
+        return curvature * self._marginals(self.rates(x, measured), self.feasible.total_power(x))[0]
+
+    # Responses
+
+    def _blank_memory(self) -> Array:
+        return np.zeros((*self.budget.shape, tradeoff.MEMORY))
+
+    def _in_bits(self, terms: Terms | None, weights: Array) -> Terms | None:
+        if terms is None:
+            return None
+        return tradeoff.per_bit(terms, np.broadcast_to(weights, self.budget.shape))
+
+    def respond(self, measured: Array, terms: Terms | None = None) -> Array:
+        if self.pays_rates:
+            return self.feasible.respond(self.channel, measured, terms)
+        if (weights := self.utility.rate_weights) is not None:
+            return self.feasible.respond(self.channel, measured, self._in_bits(terms, weights))
+        warm = self.warm() if self._memory is None else self
+        assert warm._memory is not None
+        parts = self.channel, warm.feasible, self._marginals
+        return tradeoff.respond(*parts, measured, terms, warm._memory)
+
+    def respond_widely(self, measured: Array, terms: Terms | None = None) -> Array:
+        if terms is None or self.utility.rate_weights is not None:
+            return self.respond(measured, terms)
+        # Terms can give a utility that is not concave several local maxima.
+        parts = self.channel, self.feasible.warm(), self._marginals
+        full = best = self.feasible.respond(self.channel, measured)
+        highest = np.full(self.budget.shape, -np.inf)
+        for share in START_SHARES:
+            x = tradeoff.respond(*parts, measured, terms, self._blank_memory(), share * full)
+            charge = inner(terms.price, x) + terms.tau / 2 * inner(x, x - 2 * terms.centre)
+            value = self.payoffs(x, measured) - charge
+            best = np.where(each_link(value > highest, x), x, best)
+            highest = np.maximum(highest, value)
+        return best
+
+    @cached_property
+    def _each_link(self) -> list[tuple[Channel, FeasibleSet[Any]]]:
+        links = range(self.num_players)
+        return [(self.channel.of_link(i), self.feasible.of_link(i)) for i in links]
+
+    def sweep(self, x: Array, terms: Terms | None = None) -> Array:
+        if self.pays_rates:
+            return self.feasible.sweep(self.channel, x, terms)
+        if (weights := self.utility.rate_weights) is not None:
+            return self.feasible.sweep(self.channel, x, self._in_bits(terms, weights))
+        x, memory = x.copy(), self._blank_memory() if self._memory is None else self._memory
+        for i, (channel, feasible) in enumerate(self._each_link):
+            own = np.s_[:, i : i + 1]
+
+            def own_marginals(rate: Array, power: Array, own: Any = own) -> tuple[Array, Array]:
+                # A utility takes all links at once, so the others stand by, silent.
+                rates, powers = np.zeros((2, *self.budget.shape))
+                rates[own], powers[own] = rate, power
+                worth, cost = self._marginals(rates, powers)
+                return worth[own], cost[own]
+
+            own_terms = terms and Terms(*(term[own].copy() for term in terms))
+            parts = channel, feasible.warm(), own_marginals
+            x[own] = tradeoff.respond(*parts, self.measure(x)[own].copy(), own_terms, memory[own])
+        return x
+
+    def assess(self, x: Array, measured: Array) -> tuple[Array, Array]:
+        if self.shared is None:
+            return super().assess(x, measured)
+        narrowed = self.feasible.within(self.shared, np.maximum(self.shared.room(x), 0.0))
+        return self._of(self.channel, narrowed, self.utility, None).assess(x, measured)
+
+    # Observations
+
+    @cached_property
+    def _fixed_features(self) -> list[Array]:
+        """Those of the utility, and then each link's loads on the shared limits."""
+        shape = (*self.budget.shape, self.num_carriers, 1)
+        ratios = [np.broadcast_to(r, self.budget.shape) for r in self.utility.observed(self.budget)]
+        columns = [np.broadcast_to(log_scale(ratio)[..., None, None], shape) for ratio in ratios]
+        return columns + ([] if self.shared is None else [self.observer.load_features(self.shared)])
+
+    def _extend(self, features: Array, x: Array) -> Array:
+        use = [] if self.shared is None else [use_features(self.shared, x)]
+        return np.concatenate([features, *self._fixed_features, *use], axis=3)
+
+    def features(self, x: Array, measured: Array) -> Array:
+        features = self.observer.features(x, measured)
+        return features if self.pays_rates and self.shared is None else self._extend(features, x)
+
+    def play(self, actions: Array) -> tuple[Array, Array, Array, Array]:
+        if self.pays_rates and self.shared is None:
+            return self.observer.play(actions)
+        x, measured, rates, features = self.observer.play(actions)
+        payoffs = self.utility.payoff(rates, self.feasible.total_power(x))
+        return x, measured, payoffs, self._extend(features, x)
+
+    def check_utility(self) -> None:
+        """Refuse a utility that is not of the required form on the first game's links."""
+
+        def most_rate() -> Array:
+            return self.rates(self.feasible.respond(self.channel, self.noise), self.noise)[0]
+
+        check_utility(require_utility(self.utility), self.budget[0], most_rate)
+
+    # Moved to the parts; these go once their callers have switched.
+
+    def matrix_form(self, index: int) -> MatrixForm:
+        return matrix_form(self.channel, self.feasible, index)
+
+    def levels(self, x: Array, measured: Array) -> Any:
+        return self.channel.power_levels(x, measured)
+
+    def interference_price(self, weights: Array) -> Array:
+        return self.channel.interference_price(weights)
+
+    def externality_price(self, x: Array, measured: Array) -> Array:
+        return self.channel.externality_price(x, measured)
+
+    def externalities(self, x: Array, measured: Array) -> Array:
+        return self.channel.externalities(x, measured)
+
+    def wmmse_step(self, x: Array, measured: Array) -> Array:
+        return self.feasible.wmmse_step(self.channel, x, measured)
+
+    def limit_use(self, x: Array) -> Array:
+        return self.feasible.limit_use(x)
+
+    def channel_features(self) -> Array:
+        return self.observer.channel_features()
+
+
+def checked_shared_limits(limits: ArrayLike, users: int, carriers: int) -> Array:
+    """A user's shared limits as (1, M) or (1, M, N)."""
+    try:
+        array = nonnegative_array("shared_limits", limits, inf=True)
+    except ValueError as error:
+        raise ValueError(f"{error} Interference is never negative.") from error
+    if array.shape not in ((), (users,), (users, carriers)):
+        raise ValueError(
+            f"shared_limits must have shape (primary users,) {(users,)} for limits over all "
+            f"carriers, or {(users, carriers)} for a limit on each, got {array.shape}."
+        )
+    return (np.full(users, array) if array.ndim == 0 else array)[None]
 
 
 class RadioGame(Game):
-    """Links that share carriers, each raising its own rate."""
+    """Links that share carriers, each raising its own payoff, which by default is its rate."""
 
     batch: RadioBatch
 
+    @classmethod
+    def of(cls, batch: RadioBatch) -> Self:
+        """The game in a batch of one, which is not checked."""
+        game = object.__new__(cls)
+        game.batch = batch
+        return game
+
     def unpack(self, x: Array) -> Array:
         return x
+
+    def _extras(self) -> str:
+        """The end of the game's repr."""
+        shared = "" if self.batch.shared is None else f", {self.batch.shared.limits.size} shared"
+        return shared + ("" if self.batch.pays_rates else f", {self.utility!r}")
 
     @property
     def num_links(self) -> int:
@@ -107,12 +351,32 @@ class RadioGame(Game):
     def noise(self) -> Array:
         return read_only(self.batch.noise[0])
 
+    @property
+    def utility(self) -> Utility:
+        return self.batch.utility
+
+    @property
+    def shared_limits(self) -> Array | None:
+        return None if self.batch.shared is None else read_only(self.batch.shared.given[0])
+
     def rates(self, x: Any) -> Array:
-        """Each link's rate in bits, summed over carriers."""
+        """(I,): each link's rate in bits at the profile `x`, summed over carriers."""
+        packed = self.pack_playable(x)
+        return self.batch.rates(packed, self.batch.measure(packed))[0]
+
+    def payoffs(self, x: Any) -> Array:
+        """(I,): each link's utility at the profile `x`. By default that is its rate."""
         packed = self.pack_playable(x)
         return self.batch.payoffs(packed, self.batch.measure(packed))[0]
 
     def gradient(self, x: Any) -> Array:
-        """The gradient of each link's rate in its own strategy, in bits per unit of power."""
+        """The gradient of each link's payoff in its own strategy, shaped like the profile `x`."""
         packed = self.pack_playable(x)
         return self.batch.gradient(packed, self.batch.measure(packed))[0]
+
+    def shared_use(self, x: Any) -> Array:
+        """The interference that all links together cause at `x`, shaped like `shared_limits`."""
+        shared = self.batch.shared
+        if shared is None:
+            raise ValueError("This game has no shared limits: build it with shared_limits=...")
+        return shared.interference(self.pack_playable(x))[0]

@@ -1,23 +1,21 @@
 """Shared limits: linear constraints on what all the players do together."""
 
-import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nashgym.checks import Array
+from nashgym.games.batched import Batched
 
 
-class SharedLimits(ABC):
+class SharedLimits(Batched, ABC):
     """L limits `use(x) <= limits` on each game of a batch, where `use` is linear in the profile."""
 
     limits: Array  # (games, L), finite
     scale: Array  # (games, L), above 0: what an excess is a fraction of
     shape: tuple[int, ...]  # the shape in which the user gave the L limits
-    _arrays: ClassVar[tuple[str, ...]]  # the attributes whose first axis is the game
 
     @abstractmethod
     def use_by_player(self, x: Array) -> Array:
@@ -50,22 +48,7 @@ class SharedLimits(ABC):
 
     @property
     def structure(self) -> tuple[Any, ...]:
-        """A hashable key, equal for limits that can be joined."""
-        return (type(self), self.shape, *(getattr(self, n).shape[1:] for n in self._arrays))
-
-    def take(self, indices: Array) -> Self:
-        """The limits of the games at these integer indices."""
-        other = copy.copy(self)
-        vars(other).update({name: getattr(self, name)[indices] for name in self._arrays})
-        return other
-
-    @classmethod
-    def join(cls, parts: Sequence[Self]) -> Self:
-        """The limits of all the games in `parts`, which share a `structure`."""
-        other = copy.copy(parts[0])
-        for name in other._arrays:
-            setattr(other, name, np.concatenate([getattr(part, name) for part in parts]))
-        return other
+        return (*super().structure, self.shape)
 
 
 class LinearLimits(SharedLimits):
@@ -105,6 +88,10 @@ class LinearLimits(SharedLimits):
         return self.weights
 
 
+def _weights(gains: Array) -> Array:
+    return gains if gains.ndim == 4 else gains @ gains.conj().swapaxes(-1, -2)
+
+
 class InterferenceLimits(SharedLimits):
     """Limits on the interference that all links together cause each of M primary users.
 
@@ -122,16 +109,20 @@ class InterferenceLimits(SharedLimits):
         self.per_carrier = limits.ndim == 3
         self.limits = limits.reshape(len(limits), -1)
         # (games, I, M, N, ...): a link's use on a carrier is the inner product with its strategy.
-        self.weights = gains if gains.ndim == 4 else gains @ gains.conj().swapaxes(-1, -2)
-        if np.isinf(limits).any():
-            finite = np.isfinite(limits)[:, None]
-            self.weights = self.weights * finite[(..., *[None] * (gains.ndim - finite.ndim))]
-            self.limits = np.where(np.isinf(self.limits), 1.0, self.limits)
+        self.weights = _weights(self.directions())
+        self.limits = np.where(np.isinf(self.limits), 1.0, self.limits)
         self.scale = self.limits
         if not self.limits.all():
             strongest = abs(self.weights).reshape(*gains.shape[:4], -1).max(axis=4)
             most = self._by_limit(strongest * np.asarray(budget)[..., None, None]).sum(axis=1)
             self.scale = np.where(self.limits > 0, self.limits, np.where(most > 0, most, 1.0))
+
+    def directions(self) -> Array:
+        """The gains, with zeros where the limit is infinite."""
+        finite = np.isfinite(self.given)[:, None]
+        if finite.all():
+            return self.gains
+        return self.gains * finite.reshape(finite.shape + (1,) * (self.gains.ndim - finite.ndim))
 
     def _by_limit(self, by_carrier: Array) -> Array:
         if self.per_carrier:
@@ -142,10 +133,17 @@ class InterferenceLimits(SharedLimits):
         """Values (..., L) as (..., M, N), or as (..., M, 1) where a limit spans the carriers."""
         return values.reshape(*values.shape[:-1], self.shape[0], -1)
 
-    def use_by_player(self, x: Array) -> Array:
+    def _received(self, weights: Array, x: Array) -> Array:
         if x.ndim == 3:
-            return self._by_limit(self.weights * x[:, :, None])
-        return self._by_limit(np.einsum("bimkst,bikts->bimk", self.weights, x).real)
+            return self._by_limit(weights * x[:, :, None])
+        return self._by_limit(np.einsum("bimkst,bikts->bimk", weights, x).real)
+
+    def use_by_player(self, x: Array) -> Array:
+        return self._received(self.weights, x)
+
+    def interference(self, x: Array) -> Array:
+        """What the primary users receive, shaped like the given limits, infinite ones included."""
+        return self._received(_weights(self.gains), x).sum(axis=1).reshape(self.given.shape)
 
     def price(self, prices: Array) -> Array:
         return np.einsum("bmk,bimk...->bik...", self.by_carrier(prices), self.weights, order="C")

@@ -5,7 +5,8 @@ import pytest
 import scipy.linalg
 
 from nashgym import MimoGame
-from nashgym.games.mimo.batch import MimoBatch
+from nashgym.games.matrix_form import matrix_form
+from nashgym.games.mimo.game import MimoBatch
 from tests.games import mimo_oracle as oracle
 from tests.games.mimo_oracle import dagger, gaussian, hermitian, random_arguments
 
@@ -34,12 +35,12 @@ def test_rates_prices_and_externalities_match_their_definitions(rng):
         heard = np.einsum("bikaa,i->", batch.measure((x + move)[None]) - measured, weights)
         for slope, expected in (
             (game.gradient(x), change[link]),
-            (batch.externality_price(x[None], measured), -change[others].sum()),
-            (batch.interference_price(weights), heard.real),
+            (batch.channel.externality_price(x[None], measured), -change[others].sum()),
+            (batch.channel.interference_price(weights), heard.real),
         ):
             assert np.vdot(slope, move).real == pytest.approx(expected, rel=1e-6)
         freed = (game.rates(x * others[:, None, None, None]) - rates)[others].sum()
-        assert batch.externalities(x[None], measured)[0, link] == pytest.approx(freed)
+        assert batch.channel.externalities(x[None], measured)[0, link] == pytest.approx(freed)
 
 
 @pytest.mark.parametrize("tightness", [1.0, 1e-3, 1e-9])
@@ -56,8 +57,8 @@ def test_actions_cover_the_feasible_set_and_stay_in_it(rng, arguments, tightness
         actions = batch.encode(wanted)
         assert actions.dtype == np.float32
         np.testing.assert_allclose(batch.decode(actions), wanted, atol=1e-5 * abs(wanted).max())
-        use = batch.limit_use(wanted)
-        np.testing.assert_allclose(batch.limit_use(batch.decode(actions)), use, atol=1e-5)
+        use = batch.feasible.limit_use(wanted)
+        np.testing.assert_allclose(batch.feasible.limit_use(batch.decode(actions)), use, atol=1e-5)
 
 
 def test_the_zero_action_is_isotropic(rng):
@@ -123,13 +124,16 @@ def test_a_batch_equals_its_games(rng):
 
 def test_the_matrix_form_has_the_same_limits(rng, arguments):
     batch = MimoGame(**arguments).batch
-    form, x = batch.matrix_form(0), batch.decode(rng.uniform(-1, 1, (1, 3, 18)))[0]
+    form, x = (
+        matrix_form(batch.channel, batch.feasible, 0),
+        batch.decode(rng.uniform(-1, 1, (1, 3, 18)))[0],
+    )
     use = oracle.limit_use(arguments, 1, x[1])
     loads = np.einsum("lkab,kba->l", form.weights[1], x[1])
     np.testing.assert_allclose(loads, use["budget"] + use["soft"])
     peak = np.linalg.eigvalsh(dagger(form.peaks[1]) @ x[1] @ form.peaks[1]).max()
     assert [peak] == pytest.approx(use["peak"])
-    np.testing.assert_allclose(batch.limit_use(x[None])[0, 1], use["soft"] + use["peak"])
+    np.testing.assert_allclose(batch.feasible.limit_use(x[None])[0, 1], use["soft"] + use["peak"])
     np.testing.assert_allclose(form.allowed @ x, x, atol=1e-12)
     assert abs(form.allowed @ arguments["null"]).max() < 1e-12
 

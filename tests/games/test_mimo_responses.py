@@ -1,3 +1,5 @@
+from operator import attrgetter
+
 import numpy as np
 import pytest
 
@@ -6,6 +8,11 @@ from nashgym.games.base import Terms
 from nashgym.games.mimo import interior, responses
 from tests.games import mimo_oracle as oracle
 from tests.games.mimo_oracle import gaussian, hermitian, random_arguments
+
+
+def wmmse_step(batch, x, measured):
+    return batch.feasible.wmmse_step(batch.channel, x, measured)
+
 
 LIMITS = [{}, {"soft": 2}, {"peak": 1}, {"null": 1, "soft": 1}, {"null": 1, "soft": 2, "peak": 2}]
 
@@ -101,10 +108,12 @@ def test_one_antenna_equals_siso(seed):
         siso.best_response(p, tau=0.3, price=price),
     )
     ours, theirs = ((g.pack(x), g.batch.measure(g.pack(x))) for g, x in ((mimo, q), (siso, p)))
-    for name in ("externality_price", "externalities", "wmmse_step", "curvature"):
-        same(getattr(mimo.batch, name)(*ours), getattr(siso.batch, name)(*theirs), 1e-6)
+    for name in ("channel.externality_price", "channel.externalities", "curvature"):
+        method = attrgetter(name)
+        same(method(mimo.batch)(*ours), method(siso.batch)(*theirs), 1e-6)
+    same(wmmse_step(mimo.batch, *ours), wmmse_step(siso.batch, *theirs), 1e-6)
     same(mimo.batch.features(*ours)[..., :3], siso.batch.features(*theirs)[..., :3], 1e-5)
-    same(mimo.batch.channel_features(), siso.batch.channel_features(), 1e-5)
+    same(mimo.batch.observer.channel_features(), siso.batch.observer.channel_features(), 1e-5)
 
 
 @pytest.mark.parametrize("limits", LIMITS)
@@ -121,7 +130,7 @@ def test_the_unit_of_power_changes_nothing(limits, power, amplitude):
             game.best_response(x[0]),
             game.best_response(x[0], tau=0.5 / unit**2, price=0.1 * target / unit),
             game.project(3 * unit * target),
-            game.batch.wmmse_step(x, measured),
+            wmmse_step(game.batch, x, measured),
         )
         return (rates, features, game.regret(x[0]), *(p / unit for p in profiles))
 
@@ -160,9 +169,9 @@ def test_wmmse_climbs_to_a_stationary_point(limits):
     x, sum_rates = batch.uniform(), []
     while len(sum_rates) < 2 or (sum_rates[-1] > sum_rates[-2] + 1e-11 and len(sum_rates) < 5000):
         sum_rates.append(game.rates(x[0]).sum())
-        x = batch.wmmse_step(x, batch.measure(x))
+        x = wmmse_step(batch, x, batch.measure(x))
     assert np.diff(sum_rates).min() > -1e-11
-    ascent = game.gradient(x[0]) - batch.externality_price(x, batch.measure(x))[0]
+    ascent = game.gradient(x[0]) - batch.channel.externality_price(x, batch.measure(x))[0]
     np.testing.assert_allclose(game.project(x[0] + ascent), x[0], atol=1e-4)
 
 
@@ -190,7 +199,7 @@ def test_awkward_games(seeds):
         tau = batch.curvature(x[None], measured)[0, 1] * 10 ** rng.uniform(-4, 4)
         price = hermitian(rng, *x.shape) * abs(game.gradient(x)).max() * 10 ** rng.uniform(-3, 1)
         far = unit * hermitian(rng, *x.shape) * 10 ** rng.uniform(-3, 6)
-        mmse = batch.wmmse_step(x[None], measured)[0]
+        mmse = wmmse_step(batch, x[None], measured)[0]
         rivals = [
             *(x, mmse, batch.uniform()[0], game.project(far)),
             game.best_response(x, price=price),

@@ -10,7 +10,7 @@ import nashgym
 from nashgym import SisoGame
 from nashgym.games.base import Terms
 from nashgym.games.features import log_scale
-from nashgym.games.siso.batch import SisoBatch
+from nashgym.games.siso.game import SisoBatch
 from tests.games import siso_oracle as oracle
 from tests.games.siso_oracle import KINDS, assert_feasible, game_arguments, random_game
 
@@ -58,7 +58,7 @@ def test_very_tight_limits_reach_the_linear_programme(limit):
 def test_projection_agrees_with_cvxpy(kind):
     rng = np.random.default_rng(KINDS.index(kind))
     game = random_game(rng, kind, carriers=6)
-    scale = max(game.batch.caps.max(), 1e-9)
+    scale = max(game.batch.feasible.caps.max(), 1e-9)
     point = rng.normal(size=(2, 6)) * scale
     ours = game.project(point)
     theirs = oracle.maximise(game, 0, lambda p: -cp.sum_squares((p - point[0]) / scale))
@@ -113,12 +113,12 @@ def test_water_filling_settles_on_degenerate_games(batches):
         games = SisoBatch(gains[:, None], 1.0, shape[2], mask, pu_gains, limits).warm()
         x, noise = games.decode(rng.uniform(-1, 1, shape)), games.noise
         tau = games.curvature(x, noise) * 10 ** rng.uniform(-4, 4, (400, 1))
-        far = games.caps * rng.normal(size=shape) * 10 ** rng.uniform(-1, 9, (400, 1, 1))
+        far = games.feasible.caps * rng.normal(size=shape) * 10 ** rng.uniform(-1, 9, (400, 1, 1))
         for y in (
             games.respond(noise * (1 + rng.random(shape))),
             games.respond(noise, Terms(tau, x, games.gradient(x, noise) * rng.normal(size=shape))),
             games.project(far),
-            games.wmmse_step(x, noise),
+            games.feasible.wmmse_step(games.channel, x, noise),
             games.project(best := games.respond(noise)),
         ):
             assert games.violation(y).max() < 1e-12
@@ -146,14 +146,14 @@ def test_rates_gradient_and_externalities_follow_their_definitions():
     x, batch = rng.uniform(0.1, 1, (3, 4)), game.batch
     rates, measured = oracle.rates(game, x), batch.measure(x[None])
     assert game.rates(x) == pytest.approx(rates, rel=1e-13)
-    price = batch.externality_price(x[None], measured)[0]
+    price = batch.channel.externality_price(x[None], measured)[0]
     for i, k in np.ndindex(x.shape):
         step = np.zeros_like(x)
         step[i, k] = 1e-6
         slopes = (oracle.rates(game, x + step) - oracle.rates(game, x - step)) / 2e-6
         assert game.gradient(x)[i, k] == pytest.approx(slopes[i], rel=1e-6)
         assert price[i, k] == pytest.approx(slopes[i] - slopes.sum(), rel=1e-5, abs=1e-8)
-    for i, cost in enumerate(batch.externalities(x[None], measured)[0]):
+    for i, cost in enumerate(batch.channel.externalities(x[None], measured)[0]):
         without = oracle.rates(game, x * (np.arange(3) != i)[:, None])
         assert cost == pytest.approx(without.sum() - (rates.sum() - rates[i]))
 

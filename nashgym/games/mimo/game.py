@@ -1,7 +1,8 @@
-"""The MIMO game as users build it."""
+"""The MIMO game: its parts put together, and the checks on what users give."""
 
 from collections.abc import Sequence
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,20 +16,68 @@ from nashgym.checks import (
     spread,
 )
 from nashgym.games.base import FEASIBILITY_TOLERANCE
-from nashgym.games.mimo.batch import MimoBatch
-from nashgym.games.mimo.limits import Limit, dagger, squared_norms
-from nashgym.games.radio import RadioGame
+from nashgym.games.mimo.channel import MimoChannel
+from nashgym.games.mimo.feasible import CovarianceSet
+from nashgym.games.mimo.limits import Limit, dagger, gather, squared_norms
+from nashgym.games.mimo.observer import MimoObserver
+from nashgym.games.radio import RadioBatch, RadioGame, checked_shared_limits
+from nashgym.games.shared import InterferenceLimits
+from nashgym.games.utilities import Utility
 
 LARGEST_SNR = 1e14  # beyond it, the noise is lost in the round-off of a received covariance
 WORST_NOISE_CONDITION = 1e14
 
 
+class MimoBatch(RadioBatch):
+    """Takes `channels` (games, I, I, N, nR, nT), and the other arrays in shapes that broadcast.
+
+    Noise is (games, I, N, nR, nR), directions are (games, I, N, nT, r), and the budget and each
+    limit are (games, I). All-zero directions limit nothing.
+    """
+
+    channel: MimoChannel
+    feasible: CovarianceSet
+
+    def __init__(
+        self,
+        channels: Array,
+        noise: ArrayLike,
+        budget: ArrayLike,
+        null: Array | None = None,
+        soft: Sequence[Limit] = (),
+        peak: Sequence[Limit] = (),
+        utility: Utility | None = None,
+        shared: InterferenceLimits | None = None,
+    ) -> None:
+        games, links, _, carriers, _, tx = channels.shape
+        feasible = CovarianceSet(gather((games, links, carriers, tx), budget, null, soft, peak))
+        super().__init__(MimoChannel(channels, noise), feasible, utility, shared)
+
+    @property
+    def channels(self) -> Array:
+        return self.channel.channels
+
+    @cached_property
+    def observer(self) -> MimoObserver:
+        return MimoObserver(self.channel, self.feasible)
+
+    def game(self, index: int) -> "MimoGame":
+        return MimoGame.of(self._one(index))
+
+    def with_channels(self, channels: Array) -> Self:
+        """Channels to another number of receive antennas get white noise of power 1."""
+        rx = channels.shape[4]
+        noise = self.noise if rx == self.noise.shape[3] else np.eye(rx)
+        return self._with_channel(MimoChannel(channels, noise))
+
+
 class MimoGame(RadioGame):
-    """I links share N carriers, and each picks its transmit covariances to raise its own rate.
+    """I links share N carriers, and each picks its transmit covariances to raise its payoff.
 
     Link i gets `sum_k log2 det(I + R^-1 H[i,i,k] Q[i,k] H[i,i,k]^H)` bits, where
-    `R = noise[i,k] + sum_{j != i} H[i,j,k] Q[j,k] H[i,j,k]^H`. A profile Q is (I, N, nT, nT),
-    Hermitian and positive semidefinite. All values are linear, in any one unit of power.
+    `R = noise[i,k] + sum_{j != i} H[i,j,k] Q[j,k] H[i,j,k]^H`. That rate is its payoff,
+    unless a `utility` says otherwise. A profile Q is (I, N, nT, nT), Hermitian and positive
+    semidefinite. All values are linear, in any one unit of power.
 
     Args:
         channels: Complex amplitudes (I, I, N, nR, nT) or (I, I, nR, nT), indexed by receiver,
@@ -40,6 +89,17 @@ class MimoGame(RadioGame):
         soft: Pairs (G, limit), with `sum_k tr(G^H Q G) <= limit`. G is shaped like `null`, and
             a limit is scalar or (I,). One column of the identity limits one antenna.
         peak: Pairs (F, limit), with no eigenvalue of `F^H Q F` above the limit on any carrier.
+        utility: What a link wants, such as `EnergyEfficiency(circuit_power=1.5)`; see `Utility`.
+        shared_directions: G, (I, M, nT, r) or (I, M, N, nT, r). On a carrier, primary user m
+            receives `tr(G^H Q G)` from each link.
+        shared_limits: The most interference from all links together, above 0: scalar or (M,)
+            summed over the carriers, or (M, N) on each.
+
+    Example:
+        >>> import numpy as np, nashgym
+        >>> game = nashgym.MimoGame(np.eye(2).reshape(1, 1, 2, 2), budget=2.0)
+        >>> game.rates(np.eye(2).reshape(1, 2, 2))
+        array([2.])
     """
 
     batch: MimoBatch
@@ -52,6 +112,10 @@ class MimoGame(RadioGame):
         null: ArrayLike | None = None,
         soft: Sequence[tuple[ArrayLike, ArrayLike]] = (),
         peak: Sequence[tuple[ArrayLike, ArrayLike]] = (),
+        *,
+        utility: Utility | None = None,
+        shared_directions: ArrayLike | None = None,
+        shared_limits: ArrayLike | None = None,
     ) -> None:
         channels = numeric_array("channels", channels, complex)
         shape = channels.shape
@@ -80,18 +144,26 @@ class MimoGame(RadioGame):
             None if null is None else _checked_directions("null", null, *sizes),
             _checked_limits("soft", soft, *sizes),
             _checked_limits("peak", peak, *sizes),
+            utility,
+            _checked_shared(shared_directions, shared_limits, budget, carriers, tx),
         )
+        self.batch.check_utility()
 
     def __repr__(self) -> str:
         links, _, carriers, rx, tx = self.channels.shape
-        return f"MimoGame({links} links, {carriers} carriers, {rx} x {tx} antennas)"
+        return f"MimoGame({links} links, {carriers} carriers, {rx} x {tx} antennas{self._extras()})"
 
     @property
     def channels(self) -> Array:
         return read_only(self.batch.channels[0])
 
+    @property
+    def shared_directions(self) -> Array | None:
+        return None if self.batch.shared is None else read_only(self.batch.shared.gains[0])
+
     def pack(self, x: Any, name: str = "x") -> Array:
-        array, shape = numeric_array(name, x, complex), self.batch.coordinates.axes.shape[1:]
+        array = numeric_array(name, x, complex)
+        shape = self.batch.feasible.coordinates.axes.shape[1:]
         if array.shape != shape and (*array.shape[:1], 1, *array.shape[1:]) != shape:
             raise ValueError(
                 f"{name} must have shape (links, carriers, tx antennas, tx antennas) {shape}, "
@@ -168,6 +240,27 @@ def _checked_directions(name: str, value: ArrayLike, links: int, carriers: int, 
             f"({links}, {carriers}, {tx}, r), got {array.shape}."
         )
     return array[:, None] if array.ndim == 3 else array
+
+
+def _checked_shared(
+    directions: ArrayLike | None, limits: ArrayLike | None, budget: Array, carriers: int, tx: int
+) -> InterferenceLimits | None:
+    if directions is None and limits is None:
+        return None
+    if directions is None or limits is None:
+        raise ValueError("shared_directions and shared_limits go together: give both or neither.")
+    array, links = numeric_array("shared_directions", directions, complex), len(budget)
+    without_users = (*array.shape[:1], *array.shape[2:-1])
+    if without_users not in ((links, tx), (links, carriers, tx)) or array.shape[-1] == 0:
+        raise ValueError(
+            "shared_directions must have shape (links, primary users, tx antennas, directions) "
+            f"({links}, M, {tx}, r) or ({links}, M, {carriers}, {tx}, r), got {array.shape}."
+        )
+    array = array if array.ndim == 5 else np.repeat(array[:, :, None], carriers, axis=2)
+    limits = checked_shared_limits(limits, array.shape[1], carriers)
+    # No finite price keeps a beam wholly away from a direction.
+    refuse_where(limits[0] == 0, "shared_limits", limits[0], "above 0 (use null for a limit of 0)")
+    return InterferenceLimits(array[None], limits, budget) if limits.size else None
 
 
 def _checked_limits(name: str, pairs: Any, links: int, carriers: int, tx: int) -> list[Limit]:

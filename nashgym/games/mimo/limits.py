@@ -155,7 +155,7 @@ def violation(given: Shaping, axes: Array, x: Array) -> Array:
     return np.maximum(excess, use(given, x, ROUND_OFF).max(axis=2, initial=1.0) - 1)
 
 
-class FeasibleSets:
+class StackedSets:
     """The coordinates of some links, as the kernels take them. Stacks run link by link."""
 
     def __init__(self, given: Coordinates) -> None:

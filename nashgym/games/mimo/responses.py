@@ -1,6 +1,6 @@
 """Best responses of many links: by water-filling where it applies, else by interior points.
 
-Arguments are stacks in the coordinates of `FeasibleSets`, in nats. `levels` (links, limits) holds
+Arguments are stacks in the coordinates of `StackedSets`, in nats. `levels` (links, limits) holds
 the multipliers of the budget and the soft limits, which are read as a start and written back.
 """
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from nashgym.checks import Array
 from nashgym.games.mimo import interior, stacks
-from nashgym.games.mimo.limits import FeasibleSets, ratio
+from nashgym.games.mimo.limits import StackedSets, ratio
 from nashgym.games.mimo.stacks import adjoint, multiply, outer
 from nashgym.games.mimo.waterfill import waterfill
 
@@ -67,7 +67,7 @@ def _without_waste(root: Array, channel: Array) -> Array:
     return multiply(root, modes) * (gains > 1e-15 * gains.max(axis=0))
 
 
-def _parts(sets: FeasibleSets, link: int) -> tuple[int, Array, Array]:
+def _parts(sets: StackedSets, link: int) -> tuple[int, Array, Array]:
     """How many axes a link can use, and its weights and peaks on those."""
     lengths = sets.lengths[:, link * sets.carriers : (link + 1) * sets.carriers]
     size = max(int(lengths.any(axis=1).sum()), 1)
@@ -76,7 +76,7 @@ def _parts(sets: FeasibleSets, link: int) -> tuple[int, Array, Array]:
 
 
 def respond(
-    sets: FeasibleSets, channel: Array, linear: Array | None, tau: Array | None, levels: Array
+    sets: StackedSets, channel: Array, linear: Array | None, tau: Array | None, levels: Array
 ) -> Array:
     """Maximise `log det(I + channel^H X channel) + <linear, X> - tau / 2 * |covariance|^2`."""
     channels = sets.split(channel)
@@ -104,7 +104,7 @@ def respond(
     return sets.shrink(sets.merge(x))
 
 
-def project(sets: FeasibleSets, profile: Array) -> Array:
+def project(sets: StackedSets, profile: Array) -> Array:
     """The feasible profile nearest to a Hermitian one: a response with no rate to gain."""
     reach = sets.lengths.reshape(sets.antennas, sets.links, -1).max(axis=(0, 2)) ** 2
     size = np.maximum(abs(profile.view(float)).reshape(sets.links, -1).max(axis=1), 1e-300)
@@ -129,7 +129,7 @@ def project(sets: FeasibleSets, profile: Array) -> Array:
 
 
 def weighted_mmse(
-    sets: FeasibleSets, last_beams: Array, reward: Array, price: Array, levels: Array
+    sets: StackedSets, last_beams: Array, reward: Array, price: Array, levels: Array
 ) -> Array:
     """The feasible `X = V V^H` that maximises `2 Re <reward, V> - <price, X>`."""
     n, prices, lasts = sets.antennas, sets.split(price), sets.split(last_beams)

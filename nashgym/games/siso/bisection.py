@@ -9,7 +9,8 @@ import numpy as np
 
 from nashgym.checks import Array
 from nashgym.games.base import Terms
-from nashgym.games.siso.batch import SisoBatch
+from nashgym.games.siso.channel import SisoChannel
+from nashgym.games.siso.feasible import PowerSet
 from nashgym.games.siso.responses import LN2
 
 HALVINGS = 48
@@ -54,16 +55,23 @@ def _meet_limits(
     return enough + share * (too_much - enough)
 
 
-class BisectionBatch(SisoBatch):
-    """SISO games whose links respond by nested bisection."""
+class BisectionSet(PowerSet):
+    """Sets in which links respond by nested bisection."""
 
     def _respond(
-        self, direct: Array, terms: Terms | None, measured: Array, x: Array, in_turn: bool
+        self,
+        channel: SisoChannel | None,
+        terms: Terms | None,
+        measured: Array,
+        x: Array,
+        in_turn: bool,
     ) -> Array:
         for b, i in np.ndindex(x.shape[:2]):
             cap = self.caps[b, i]
-            gain = direct[b, i] * cap / (self.measure(x) if in_turn else measured)[b, i]
-            tau = linear = np.zeros_like(cap)
+            gain = tau = linear = np.zeros_like(cap)
+            if channel is not None:
+                heard = channel.measure(x) if in_turn else measured
+                gain = channel.direct[b, i] * cap / heard[b, i]
             if terms is not None:
                 tau = LN2 * terms.tau[b, i] * cap**2
                 linear = LN2 * cap * (terms.tau[b, i] * terms.centre[b, i] - terms.price[b, i])

@@ -1,6 +1,7 @@
-"""The SISO game as users build it."""
+"""The SISO game: its parts put together, and the checks on what users give."""
 
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,23 +10,81 @@ from nashgym.checks import (
     Array,
     nonnegative_array,
     numeric_array,
+    one_of,
     read_only,
     refuse_where,
     spread,
 )
 from nashgym.games.base import FEASIBILITY_TOLERANCE
-from nashgym.games.radio import RadioGame
-from nashgym.games.siso.batch import SisoBatch
+from nashgym.games.radio import RadioBatch, RadioGame, checked_shared_limits
+from nashgym.games.shared import InterferenceLimits
+from nashgym.games.siso.bisection import BisectionSet
+from nashgym.games.siso.channel import SisoChannel
+from nashgym.games.siso.feasible import PowerSet
+from nashgym.games.siso.observer import SisoObserver
+from nashgym.games.utilities import Utility
 
 LARGEST_SNR = 1e60  # keeps every product in the kernels finite
 
 
+class SisoBatch(RadioBatch):
+    """Takes `gains` (games, I, I, N), and the other arrays in any shape that broadcasts."""
+
+    channel: SisoChannel
+    feasible: PowerSet
+
+    def __init__(
+        self,
+        gains: Array,
+        noise: ArrayLike,
+        budget: ArrayLike,
+        mask: ArrayLike | None = None,
+        pu_gains: Array | None = None,
+        pu_limits: ArrayLike | None = None,
+        utility: Utility | None = None,
+        shared: InterferenceLimits | None = None,
+    ) -> None:
+        channel = SisoChannel(gains, noise)
+        feasible = PowerSet(channel.noise.shape, budget, mask, pu_gains, pu_limits)
+        super().__init__(channel, feasible, utility, shared)
+
+    @property
+    def gains(self) -> Array:
+        return self.channel.gains
+
+    @property
+    def caps(self) -> Array:  # moved to the feasible set
+        return self.feasible.caps
+
+    @property
+    def pu_gains(self) -> Array | None:  # moved to the feasible set
+        return self.feasible.pu_gains
+
+    @cached_property
+    def observer(self) -> SisoObserver:
+        return SisoObserver(self.channel, self.feasible)
+
+    def game(self, index: int) -> "SisoGame":
+        return SisoGame.of(self._one(index))
+
+    def with_channels(self, channels: Array) -> Self:
+        return self._with_channel(SisoChannel(channels, self.noise))
+
+    def with_kernel(self, kernel: str) -> Self:
+        if one_of("kernel", kernel, ("newton", "bisection")) == "newton":
+            return self
+        own = self.feasible
+        feasible = BisectionSet(own.caps.shape, own.budget, own.mask, own.pu_gains, own.pu_limits)
+        return self._of(self.channel, feasible, self.utility, self.shared)
+
+
 class SisoGame(RadioGame):
-    """I single-antenna links share N carriers, and each picks its powers to raise its own rate.
+    """I single-antenna links share N carriers, and each picks its powers to raise its payoff.
 
     Link i gets `sum_k log2(1 + g[i,i,k] p[i,k] / (noise[i,k] + sum_{j != i} g[i,j,k] p[j,k]))`
     bits, under `sum_k p[i,k] <= budget[i]`, `0 <= p <= mask` and `pu_gains[i] @ p[i] <=
-    pu_limits[i]`. A profile is (I, N). All values are linear, in any one unit of power.
+    pu_limits[i]`. That rate is its payoff, unless a `utility` says otherwise. A profile is (I, N).
+    All values are linear, in any one unit of power.
 
     Args:
         gains: Power gains (I, I, N) or (I, I), indexed by receiver, transmitter and carrier.
@@ -34,6 +93,17 @@ class SisoGame(RadioGame):
         mask: The most power on a carrier: scalar, (I,) or (I, N). Infinity means no limit.
         pu_gains: (I, M, N), from each transmitter to each of M primary users.
         pu_limits: Scalar, (I,) or (I, M): the interference that a link may cause each of them.
+        utility: What a link wants, such as `EnergyEfficiency(circuit_power=1.5)`; see `Utility`.
+        shared_gains: (I, M, N), from each transmitter to each of M primary users whose limits
+            bind all links together.
+        shared_limits: The most interference from all links together: scalar or (M,) summed over
+            the carriers, or (M, N) on each.
+
+    Example:
+        >>> import nashgym
+        >>> game = nashgym.SisoGame([[6.0, 1.0], [1.0, 2.0]], noise=1.0, budget=1.0)
+        >>> game.rates([1.0, 1.0])
+        array([2., 1.])
     """
 
     batch: SisoBatch
@@ -46,6 +116,10 @@ class SisoGame(RadioGame):
         mask: ArrayLike | None = None,
         pu_gains: ArrayLike | None = None,
         pu_limits: ArrayLike | None = None,
+        *,
+        utility: Utility | None = None,
+        shared_gains: ArrayLike | None = None,
+        shared_limits: ArrayLike | None = None,
     ) -> None:
         gains = nonnegative_array("gains", gains)
         if gains.ndim not in (2, 3) or gains.shape[0] != gains.shape[1] or gains.size == 0:
@@ -69,11 +143,14 @@ class SisoGame(RadioGame):
                 "Check that all three are linear and in one unit."
             )
         limits = _checked_limits(pu_gains, pu_limits, links, carriers)
-        self.batch = SisoBatch(gains[None], noise, budget, mask, *limits)
+        shared = _checked_shared(shared_gains, shared_limits, budget, carriers)
+        self.batch = SisoBatch(gains[None], noise, budget, mask, *limits, utility, shared)
+        self.batch.check_utility()
 
     def __repr__(self) -> str:
         limits = 0 if self.pu_limits is None else self.pu_limits.shape[1]
-        return f"SisoGame({self.num_links} links, {self.num_carriers} carriers, {limits} limits)"
+        sizes = f"{self.num_links} links, {self.num_carriers} carriers, {limits} limits"
+        return f"SisoGame({sizes}{self._extras()})"
 
     @property
     def gains(self) -> Array:
@@ -81,18 +158,22 @@ class SisoGame(RadioGame):
 
     @property
     def mask(self) -> Array | None:
-        return _first(self.batch.mask)
+        return _first(self.batch.feasible.mask)
 
     @property
     def pu_gains(self) -> Array | None:
-        return _first(self.batch.pu_gains)
+        return _first(self.batch.feasible.pu_gains)
 
     @property
     def pu_limits(self) -> Array | None:
-        return _first(self.batch.pu_limits)
+        return _first(self.batch.feasible.pu_limits)
+
+    @property
+    def shared_gains(self) -> Array | None:
+        return None if self.batch.shared is None else _first(self.batch.shared.gains)
 
     def pack(self, x: Any, name: str = "x") -> Array:
-        array, shape = numeric_array(name, x), self.batch.caps.shape[1:]
+        array, shape = numeric_array(name, x), self.batch.noise.shape[1:]
         if array.shape != shape and (*array.shape, 1) != shape:
             raise ValueError(
                 f"{name} must have shape (links, carriers) {shape}, got {array.shape}."
@@ -119,13 +200,30 @@ def _checked_limits(
         return None, None
     if pu_gains is None or pu_limits is None:
         raise ValueError("pu_gains and pu_limits go together: give both or neither.")
-    gains = nonnegative_array("pu_gains", pu_gains)
+    gains = _checked_user_gains("pu_gains", pu_gains, links, carriers)
+    limits = nonnegative_array("pu_limits", pu_limits, inf=True)
+    return gains, spread("pu_limits", limits, gains.shape[:2])
+
+
+def _checked_shared(
+    gains: ArrayLike | None, limits: ArrayLike | None, budget: Array, carriers: int
+) -> InterferenceLimits | None:
+    if gains is None and limits is None:
+        return None
+    if gains is None or limits is None:
+        raise ValueError("shared_gains and shared_limits go together: give both or neither.")
+    gains = _checked_user_gains("shared_gains", gains, len(budget), carriers)
+    limits = checked_shared_limits(limits, gains.shape[1], carriers)
+    return InterferenceLimits(gains[None], limits, budget) if limits.size else None
+
+
+def _checked_user_gains(name: str, value: ArrayLike, links: int, carriers: int) -> Array:
+    gains = nonnegative_array(name, value)
     if gains.ndim == 2 and carriers == 1:
         gains = gains[..., None]
     if gains.ndim != 3 or gains.shape[::2] != (links, carriers):
         raise ValueError(
-            f"pu_gains must have shape (links, primary users, carriers) ({links}, M, {carriers}), "
+            f"{name} must have shape (links, primary users, carriers) ({links}, M, {carriers}), "
             f"got {gains.shape}."
         )
-    limits = nonnegative_array("pu_limits", pu_limits, inf=True)
-    return gains, spread("pu_limits", limits, gains.shape[:2])
+    return gains

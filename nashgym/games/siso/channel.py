@@ -1,0 +1,70 @@
+"""The channel of single-antenna links."""
+
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nashgym.checks import Array
+from nashgym.games.channel import Channel, PowerLevels
+from nashgym.games.compiled import dense
+from nashgym.games.siso import physics
+from nashgym.games.siso.responses import LN2
+
+
+class SisoChannel(Channel):
+    """Takes power `gains` (games, I, I, N), and `noise` that broadcasts to (games, I, N)."""
+
+    _arrays = ("gains", "direct", "noise")
+
+    def __init__(self, gains: Array, noise: ArrayLike) -> None:
+        games, links, _, carriers = gains.shape
+        self.gains = dense(gains, gains.shape)
+        self.direct = self.gains.reshape(games, links * links, carriers)[:, :: links + 1].copy()
+        self.noise = dense(noise, (games, links, carriers))
+
+    def of_link(self, link: int) -> Self:
+        own = slice(link, link + 1)
+        return type(self)(self.gains[:, own, own], self.noise[:, own])
+
+    def measure(self, x: Array) -> Array:
+        measured = np.empty(self.noise.shape)
+        physics.measure(self.gains, self.noise, dense(x, measured.shape), measured)
+        return measured
+
+    def rates(self, x: Array, measured: Array) -> Array:
+        rates = np.empty(self.noise.shape[:2])
+        physics.rates(self.direct, x, measured, rates)
+        return rates
+
+    def rate_gradient(self, x: Array, measured: Array) -> Array:
+        return self.direct / (LN2 * (measured + self.direct * x))
+
+    def harm(self, receiver_prices: Array) -> Array:
+        """What a unit of each link's power costs, given a price at every other receiver."""
+        harm = np.empty(self.noise.shape)
+        physics.harm(self.gains, dense(receiver_prices, harm.shape), harm)
+        return harm
+
+    def interference_price(self, weights: Array) -> Array:
+        return self.harm(weights[:, None])
+
+    def externality_price(self, x: Array, measured: Array) -> Array:
+        signal = self.direct * x
+        return self.harm(signal / measured / (LN2 * (measured + signal)))
+
+    def externalities(self, x: Array, measured: Array) -> Array:
+        cost = np.empty(self.noise.shape[:2])
+        physics.externalities(self.gains, self.noise, x, measured, cost)
+        return cost
+
+    def power_levels(self, x: Array, measured: Array) -> PowerLevels:
+        return PowerLevels(self.gains, x, self.noise, measured)
+
+    def matrices(self, index: int) -> tuple[Array, Array]:
+        return as_matrices(np.sqrt(self.gains[index])), as_matrices(self.noise[index])
+
+
+def as_matrices(values: Array) -> Array:
+    """Each number as a complex 1 x 1 matrix."""
+    return values[..., None, None].astype(complex)

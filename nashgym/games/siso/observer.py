@@ -1,0 +1,53 @@
+"""What single-antenna links observe."""
+
+import numpy as np
+
+from nashgym.checks import Array
+from nashgym.games.compiled import dense
+from nashgym.games.features import log_scale
+from nashgym.games.observer import Observer
+from nashgym.games.shared import InterferenceLimits
+from nashgym.games.siso import physics
+from nashgym.games.siso.channel import SisoChannel
+from nashgym.games.siso.feasible import PowerSet
+
+
+class SisoObserver(Observer):
+    """Each carrier shows its SNR, its SINR and the link's power, and then the link's own limits."""
+
+    def __init__(self, channel: SisoChannel, feasible: PowerSet) -> None:
+        self.channel, self.budget = channel, feasible.budget
+        self.unit = unit = self.budget[..., None] / feasible.action_size
+        signal = channel.direct * unit
+        per_unit = dense(1 / np.where(unit > 0, unit, np.inf), signal.shape)
+        limits = []
+        if feasible.mask is not None:
+            limits.append(np.minimum(feasible.mask, 1e100) * per_unit)
+        if feasible.pu_gains is not None:
+            loads = np.minimum(feasible.load_per_power()[:, :, 1:], 1e200)
+            limits.extend(np.moveaxis(loads * self.budget[..., None, None], 2, 0))
+        of_limits = np.stack(limits, axis=-1) if limits else np.empty((*signal.shape, 0))
+        # The features that play does not change, and the scales of the two that it does.
+        self._fixed = log_scale(signal / channel.noise), log_scale(of_limits), signal, per_unit
+        self._game = channel.gains, channel.noise, channel.direct, feasible.caps, feasible.weights
+        self._shape = (*signal.shape, physics.BASIC_FEATURES + len(limits))
+
+    def features(self, x: Array, measured: Array) -> Array:
+        features = np.empty(self._shape, np.float32)
+        physics.observe(*self._fixed, x, measured, features)
+        return features
+
+    def channel_features(self) -> Array:
+        snr = self.channel.gains * self.unit[:, None] / self.channel.noise[:, :, None]
+        return log_scale(snr.swapaxes(2, 3))
+
+    def load_features(self, shared: InterferenceLimits) -> Array:
+        power = self.unit if shared.per_carrier else self.budget[..., None]
+        loads = shared.weights * power[..., None] / shared.by_carrier(shared.scale)[:, None]
+        return log_scale(loads.swapaxes(2, 3))
+
+    def play(self, actions: Array) -> tuple[Array, Array, Array, Array]:
+        shape, features = actions.shape, np.empty(self._shape, np.float32)
+        out = np.empty(shape), np.empty(shape), np.empty(shape[:2]), features
+        physics.play(*self._game, *self._fixed, actions, *out)
+        return out
