@@ -29,7 +29,9 @@ def sweep(
         list[str] | None,
         typer.Option(metavar="KEY=A,B,...", help="A scenario key's values. May be repeated."),
     ] = None,
-    seeds: Annotated[int, typer.Option(min=1, help="How many evaluation seeds, from 0. More can follow.")] = 1,
+    seeds: Annotated[
+        int, typer.Option(min=1, help="How many evaluation seeds, from 0. More can follow.")
+    ] = 1,
     policy: options.PolicyOption = None,
     episodes: options.EpisodesOption = 200,
     opponents: options.OpponentsOption = None,

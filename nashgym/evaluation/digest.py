@@ -5,6 +5,7 @@ the order of sets. Installed libraries count by name alone; the user's own code 
 """
 
 import hashlib
+import io
 import random
 import sys
 import sysconfig
@@ -96,6 +97,8 @@ def _parts(value: Any) -> tuple[Any, ...]:
         return (value.func,)
     if isinstance(value, staticmethod | classmethod):
         return (value.__func__,)
+    if isinstance(value, io.TextIOWrapper):
+        return ("a log",)
     if isinstance(value, np.random.BitGenerator):
         return (value.state,)
     return _model_parts(value) or _instance_parts(value)
@@ -200,7 +203,7 @@ def _instance_parts(value: Any) -> tuple[Any, ...]:
         return cls, attributes["__wrapped__"]
     try:
         reduced = value.__reduce_ex__(4)
-    except Exception:  # an open file, a lock, or whatever else a class refuses in its own way
+    except Exception:  # a lock, or whatever else a class refuses in its own way
         return cls, attributes
     if isinstance(reduced, str):
         return cls, reduced

@@ -21,7 +21,9 @@ from nashgym.solvers.hindsight.stand_in import slopes, stand_in
 TOLERANCE = 1e-7  # on the sum of the players' gaps, as a fraction of the game's payoff scale
 ROUND_OFF = 1e-13  # of the payoffs themselves, which may hold a large constant
 MOST_STEPS = 300
-PLAIN_STEPS = 25  # after these the stand-in gains a proximal term, in case it is flat where F is not
+PLAIN_STEPS = (
+    25  # after these the stand-in gains a proximal term, in case it is flat where F is not
+)
 
 
 class _Search(NamedTuple):

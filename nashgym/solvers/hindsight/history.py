@@ -91,9 +91,7 @@ class History:
         while self._recent:
             self._seal()
 
-    def mean(
-        self, of: Callable[[GameBatch, Array, Array], Array], x: Array, which: Array
-    ) -> Array:
+    def mean(self, of: Callable[[GameBatch, Array, Array], Array], x: Array, which: Array) -> Array:
         """The mean over rounds of `of(games, x, measured)`, in the games numbered `which`."""
         everyone, total = len(which) == self.first.num_games, np.zeros(())
         steady: dict[int, GameBatch] = {1: self.first} if everyone else {}
@@ -107,7 +105,9 @@ class History:
             elif not everyone:
                 games = games.take((self.first.num_games * np.c_[:rounds] + which).ravel())
             measured = measured if everyone else measured[:, which]
-            values = of(games, repeated[: rounds * len(x)], measured.reshape(-1, *measured.shape[2:]))
+            values = of(
+                games, repeated[: rounds * len(x)], measured.reshape(-1, *measured.shape[2:])
+            )
             total = total + counts @ values.reshape(rounds, -1)
         return total.reshape(len(x), *values.shape[1:]) / self.rounds
 
@@ -135,7 +135,10 @@ class History:
             self._file.close()
 
     def _seal(self) -> None:
-        rounds, self._recent = self._recent[: self._block_rounds], self._recent[self._block_rounds :]
+        rounds, self._recent = (
+            self._recent[: self._block_rounds],
+            self._recent[self._block_rounds :],
+        )
         games = None
         if any(one.games is not self.first for one in rounds):
             games = type(self.first).join([one.games for one in rounds])

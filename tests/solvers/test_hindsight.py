@@ -1,0 +1,204 @@
+"""The external regret, against CVXPY and against values found by hand."""
+
+import tracemalloc
+import warnings
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import nashgym
+from nashgym.solvers.hindsight import Hindsight, best, history
+from tests.games import mimo_oracle, siso_oracle
+from tests.games.mimo_oracle import dagger
+
+LN2 = np.log(2)
+
+
+def regrets(rounds):
+    """Of a list of (batch of games, profile)."""
+    hindsight = Hindsight()
+    for games, x in rounds:
+        measured = games.measure(x)
+        hindsight.add(games, measured, games.payoffs(x, measured))
+    return hindsight.regrets()
+
+
+def random_play(rng, games):
+    shape = (games.num_games, games.num_players, games.action_size)
+    return games.decode(rng.uniform(-2, 2, shape))
+
+
+def siso_episode(rng, kind, fading, rounds=12, **sizes):
+    arguments, episode = siso_oracle.game_arguments(rng, kind, **sizes), []
+    game = nashgym.SisoGame(**arguments)
+    for _ in range(rounds):
+        if fading:
+            gains = arguments["gains"] * rng.exponential(size=game.gains.shape)
+            game = nashgym.SisoGame(**arguments | {"gains": gains})
+        episode.append((game, random_play(rng, game.batch)[0]))
+    return episode
+
+
+def cvxpy_siso_regret(episode, link, weights):
+    gains = np.array([siso_oracle._gain_over_floor(game, x, link) for game, x in episode])
+
+    def mean_rate(p):
+        rates = [cp.sum(cp.log1p(cp.multiply(gain, p))) for gain in gains]
+        return weights @ cp.hstack(rates) / len(gains)
+
+    fixed = siso_oracle.maximise(episode[0][0], link, mean_rate)
+    earned = [siso_oracle.rates(game, x)[link] for game, x in episode]
+    return np.mean(weights * (np.log2(1 + gains * fixed).sum(axis=1) - earned))
+
+
+@pytest.mark.parametrize("fading", [False, True])
+@pytest.mark.parametrize("kind", siso_oracle.KINDS)
+def test_siso_agrees_with_cvxpy(kind, fading):
+    episode = siso_episode(np.random.default_rng(len(kind)), kind, fading, carriers=6)
+    ours = regrets([(game.batch, x[None]) for game, x in episode])[0]
+    theirs = [cvxpy_siso_regret(episode, link, np.ones(12)) for link in (0, 1)]
+    assert ours == pytest.approx(theirs, abs=1e-6)
+
+
+def cvxpy_mimo_regret(episode, link):
+    game = episode[0][0]
+    heard = [mimo_oracle.whitened_channel(arguments, x, link) for arguments, x in episode]
+    carriers, rx, tx = heard[0].shape
+    free, limits = [], []
+    for k in range(carriers):
+        basis = np.eye(tx)
+        if game["null"] is not None:
+            basis = np.linalg.svd(game["null"][link, k])[0][:, game["null"].shape[-1] :]
+        inside = cp.Variable((basis.shape[1],) * 2, hermitian=True)
+        free.append(basis @ inside @ dagger(basis))
+        limits.append(inside >> 0)
+        for f, limit in game["peak"]:
+            seen = cp.hermitian_wrap(dagger(f[link, k]) @ free[k] @ f[link, k])
+            limits.append(limit[link] * np.eye(f.shape[-1]) - seen >> 0)
+    limits.append(sum(cp.real(cp.trace(q)) for q in free) <= game["budget"][link])
+    for g, limit in game["soft"]:
+        loads = [cp.real(cp.trace(dagger(d) @ q @ d)) for d, q in zip(g[link], free, strict=True)]
+        limits.append(sum(loads) <= limit[link])
+    rates = [
+        cp.log_det(cp.hermitian_wrap(np.eye(rx) + h[k] @ free[k] @ dagger(h[k])))
+        for h in heard
+        for k in range(carriers)
+    ]
+    problem = cp.Problem(cp.Maximize(sum(rates) / (LN2 * len(heard))), limits)
+    with warnings.catch_warnings(action="ignore"):  # the caller judges the accuracy itself
+        problem.solve(cp.SCS, eps=1e-9)
+    return problem.value - np.mean([mimo_oracle.objective(a, x, link, x[link]) for a, x in episode])
+
+
+MIMO_KINDS = [
+    ({}, False),
+    ({"rx": 1, "tx": 3}, True),
+    ({"tx": 3, "null": 1, "soft": 2, "peak": 1}, False),
+    ({"soft": 1, "peak": 1}, True),
+]
+
+
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 8))]
+)
+@pytest.mark.parametrize(("sizes", "fading"), MIMO_KINDS)
+def test_mimo_agrees_with_cvxpy(sizes, fading, seed):
+    rng = np.random.default_rng(seed)
+    arguments, episode, rounds = mimo_oracle.random_arguments(rng, **sizes), [], []
+    games = nashgym.MimoGame(**arguments).batch
+    for _ in range(4):
+        if fading:
+            arguments = arguments | {
+                "channels": mimo_oracle.random_arguments(rng, **sizes)["channels"]
+            }
+            games = nashgym.MimoGame(**arguments).batch
+        rounds.append((games, random_play(rng, games)))
+        episode.append((arguments, rounds[-1][1][0]))
+    assert regrets(rounds)[0, 0] == pytest.approx(cvxpy_mimo_regret(episode, 0), abs=1e-6)
+
+
+def test_a_link_that_follows_the_channel_has_negative_regret():
+    # The good carrier alternates. Following it earns log2(1 + 6) a round, and half on each 2.
+    rounds = [
+        (nashgym.SisoGame([[gains]], budget=2).batch, np.array([[gains]]) * 2 / 3)
+        for gains in ([3.0, 0.0], [0.0, 3.0])
+    ]
+    assert regrets(rounds)[0, 0] == pytest.approx(2 - np.log2(7), abs=1e-9)
+
+
+def test_a_repeated_round_is_kept_once_and_counted_each_time():
+    (game, a), (_, b) = siso_episode(np.random.default_rng(0), "limits", False, 2, carriers=5)
+    hindsight = Hindsight()
+    for x in [a[None], b[None], a[None], a[None]] * 50:
+        measured = game.batch.measure(x)
+        hindsight.add(game.batch, measured, game.batch.payoffs(x, measured))
+    expected = cvxpy_siso_regret([(game, a), (game, b)], 0, np.array([1.5, 0.5]))
+    assert hindsight.regrets()[0, 0] == pytest.approx(expected, abs=1e-6)
+    assert [block.counts.tolist() for block in hindsight._history._blocks] == [[150, 50]]
+
+
+def played(scenario, games, steps):
+    rng = np.random.default_rng(0)
+    episodes = nashgym.get_scenario(scenario).start(rng.spawn(games))
+    for _ in range(steps):
+        yield episodes.games, random_play(rng, episodes.games)
+        episodes.advance()
+
+
+@pytest.mark.parametrize("scenario", ["siso-strong-v0", "siso-fading-v0", "mimo-small-v0"])
+def test_neither_the_batch_nor_the_temporary_file_changes_a_result(scenario, monkeypatch):
+    rounds = list(played(scenario, 6, 30))
+    together = regrets(rounds)
+    alone = regrets([(games.take(np.array([4])), x[4:5]) for games, x in rounds])
+    assert alone[0] == pytest.approx(together[4], abs=1e-6)
+    monkeypatch.setattr(history, "BLOCK_BYTES", 100_000)
+    monkeypatch.setattr(history, "MEMORY_BYTES", 20_000)
+    assert regrets(rounds) == pytest.approx(together, abs=1e-6)
+
+
+def test_memory_stays_bounded(monkeypatch):
+    monkeypatch.setattr(history, "MEMORY_BYTES", 2**20)
+    regrets(played("siso-strong-v0", 1, 1))  # loads the kernels
+    tracemalloc.start()
+    found = regrets(played("siso-strong-v0", 100, 500))  # 12.8 MB of measurements
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert np.isfinite(found).all()
+    assert peak < 6e6
+
+
+def test_it_is_nan_in_just_the_games_whose_limits_change():
+    def games(limit):
+        each = [
+            nashgym.SisoGame([[[1.0, 2.0]]], pu_gains=[[[1.0, 3.0]]], pu_limits=[[one]]).batch
+            for one in (1.0, limit)
+        ]
+        return type(each[0]).join(each)
+
+    found = regrets([(games(limit), np.zeros((2, 1, 2))) for limit in (1.0, 0.5, 1.0)])
+    assert found[0, 0] == pytest.approx(np.log2(7 / 4 * 7 / 6))  # at powers 3/4 and 1/12
+    assert np.isnan(found[1, 0])
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "value"), [(best, "MOST_STEPS", 2), (history, "MAX_HISTORY_BYTES", 1000)]
+)
+def test_what_is_not_certified_is_nan(module, name, value, monkeypatch):
+    monkeypatch.setattr(module, name, value)
+    assert np.isnan(regrets(played("siso-strong-v0", 3, 10))).all()
+
+
+def test_the_certificate_bounds_the_true_gap():
+    episode = siso_episode(np.random.default_rng(1), "limits", True, carriers=6)
+    fixed = episode[0][0].batch.uniform()
+    past = history.History(episode[0][0].batch, fixed)
+    for game, x in episode:
+        past.add(game.batch, game.batch.measure(x[None]))
+    past.close()
+    which = np.array([0])
+    search = best._Search(which, fixed, *best.slopes(past, fixed, which), np.ones((1, 2)))
+    earned = np.mean([siso_oracle.rates(game, x).sum() for game, x in episode])
+    optimum = earned + sum(cvxpy_siso_regret(episode, link, np.ones(12)) for link in (0, 1))
+    gap = optimum - past.mean(best._payoffs, fixed, which).sum()
+    assert 0.01 < gap <= best._gap(past, search, 1 / 12)[0]
