@@ -3,12 +3,14 @@
 Any function that returns the nearest point of a closed convex set serves as well as these.
 """
 
+import math
 from abc import ABC, abstractmethod
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nashgym.checks import Array, numeric_array, real_number, whole_number
+from nashgym.limits import MAX_DIMENSION
 
 __all__ = ["PSD", "Ball", "Box", "Polyhedron", "Simplex"]
 
@@ -37,6 +39,10 @@ class ConvexSet(ABC):
         """The default start: off the boundary if possible, since costs are often singular there."""
         return self.nearest(np.zeros(shape))
 
+    def extent(self, shape: Shape) -> tuple[ArrayLike, ArrayLike] | None:
+        """The least and the greatest of each entry, by real and imaginary part, if known."""
+        return None
+
 
 def _shape(shape: int | Shape | None, **arrays: Array) -> Shape | None:
     """The shape that is given, or else the one that the arrays imply; scalars imply none."""
@@ -44,6 +50,7 @@ def _shape(shape: int | Shape | None, **arrays: Array) -> Shape | None:
     if shape is not None:
         sizes = shape if isinstance(shape, tuple | list) else (shape,)
         shapes["shape"] = tuple(whole_number("shape", size) for size in sizes)
+        whole_number("the number of entries", math.prod(shapes["shape"]), 1, MAX_DIMENSION)
     try:
         common = np.broadcast_shapes(*shapes.values())
     except ValueError:
@@ -78,6 +85,9 @@ class Box(ConvexSet):
         margin = np.minimum(self.high / 2 - self.low / 2, 1.0)
         return np.clip(np.zeros(shape), self.low + margin, self.high - margin)
 
+    def extent(self, shape: Shape) -> tuple[ArrayLike, ArrayLike]:
+        return self.low, self.high
+
 
 class Simplex(ConvexSet):
     """Non-negative points of this shape whose entries sum to `total`."""
@@ -88,6 +98,9 @@ class Simplex(ConvexSet):
 
     def nearest(self, x: Array) -> Array:
         return _onto_simplex(x, self.total)
+
+    def extent(self, shape: Shape) -> tuple[ArrayLike, ArrayLike]:
+        return self.total if math.prod(shape) == 1 else 0.0, self.total
 
 
 class Ball(ConvexSet):
@@ -111,6 +124,10 @@ class Ball(ConvexSet):
     def inner_point(self, shape: Shape) -> Array:
         return self.centre + np.zeros(shape)
 
+    def extent(self, shape: Shape) -> tuple[ArrayLike, ArrayLike]:
+        reach = complex(self.radius, self.radius)
+        return self.centre - reach, self.centre + reach
+
 
 class PSD(ConvexSet):
     """Positive semidefinite `size` x `size` matrices, real or complex, of at most this trace."""
@@ -118,7 +135,7 @@ class PSD(ConvexSet):
     real_only = False
 
     def __init__(self, size: int, trace: float = 1.0) -> None:
-        self.shape = (whole_number("size", size),) * 2
+        self.shape = (whole_number("size", size, 1, math.isqrt(MAX_DIMENSION)),) * 2
         self.trace = real_number("trace", trace, 0)
 
     def nearest(self, x: Array) -> Array:
@@ -131,6 +148,11 @@ class PSD(ConvexSet):
 
     def inner_point(self, shape: Shape) -> Array:
         return np.eye(shape[0]) * (self.trace / shape[0])
+
+    def extent(self, shape: Shape) -> tuple[ArrayLike, ArrayLike]:
+        diagonal = np.eye(shape[0])
+        elsewhere = (1 - diagonal) * (1 + 1j) * self.trace / 2
+        return -elsewhere, elsewhere + diagonal * self.trace
 
 
 def _unit_rows(names: tuple[str, str], a: ArrayLike, b: ArrayLike | None) -> tuple[Array, Array]:

@@ -1,112 +1,128 @@
-"""A convex game in the form that solvers use."""
+"""Convex games in the form that solvers and environments use."""
 
-import copy
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from nashgym.checks import Array
-from nashgym.games.base import GameBatch, Terms
-from nashgym.games.convex.players import Players
-from nashgym.games.convex.response import Problem, UnboundedError
+from nashgym.games.base import Game, Terms
+from nashgym.games.convex import coupling
+from nashgym.games.convex.boxed import BoxedBatch, positive_mean
+from nashgym.games.convex.model import GAP_POWER, Model
+from nashgym.games.convex.region import EPSILON
+from nashgym.games.convex.regret import Regret, Room
+from nashgym.games.convex.response import CHEAP_JACOBIAN, Problem
+from nashgym.games.shared import SharedLimits
 
-PROBES = 6
-NEAR = 1e-2  # a short move, as a fraction of a strategy's length
-# Regret grows with the square of the distance from a best response, so with this fraction of
-# the costs' spread as its unit, a relative NashConv of 1e-8 gives about six digits of a profile.
-# Where all costs are linear, regret grows with the distance itself and needs no such help.
-SCALE_FRACTION = 1e-4
+AUTO_ROUNDS = 40
 
 
-class ConvexBatch(GameBatch):
-    """Copies of one game. Each player measures the whole profile: (games, I, I, width)."""
+@dataclass(eq=False)
+class Member:
+    """A game, with the scales that are measured when first needed and then kept for every batch."""
 
-    def __init__(self, players: Players, start: Array) -> None:
-        self.players, self.start = players, start
-        self.num_games, self.num_players = 1, len(players)
-        self._calibrate(start, players.radii(start))
-        with suppress(UnboundedError):
-            self._calibrate(*self._natural_point(), self._spreads)
+    model: Model
+    game: Game
 
-    def _natural_point(self) -> tuple[Array, Array]:
-        """A profile and lengths in the game's own units, which the start may be far from."""
-        x, radii = self.start[None], self._radii
-        for _ in range(2):  # a start that is much too large can draw zero from everyone
-            x = self.respond(self.measure(x))
-            lengths = np.linalg.norm(x[0], axis=1)
-            known = lengths > 1e-12 * radii
-            if known.any():
-                radii = np.where(known, lengths, radii.clip(max=lengths.max()))
-                break
-        once = self.sweep(x)
-        twice = self.sweep(once)
-        settling = np.linalg.norm(twice - once) < np.linalg.norm(once - x) / 2
-        return (twice if settling else x)[0], radii
+    @cached_property
+    def usual_slopes(self) -> Array:
+        return ConvexBatch([self]).slopes_in_play()[0]
 
-    def _probe(self, centre: Array, radii: Array) -> Array:
-        """(4, I): mean lengths of a gradient, its change alone and with the others, and a move."""
-        players, rng = self.players, np.random.default_rng(0)
-        probes = [players.nearby(centre, radii, rng) for _ in range(PROBES + 1)]
-        samples = np.zeros((PROBES, len(players), 4))
-        for n, i in np.ndindex(samples.shape[:2]):
-            here, there = probes[n : n + 2]
-            gradient = players.gradient(i, here[i], here)
-            alone, together = (players.gradient(i, there[i], a) for a in (here, there))
-            parts = (gradient, alone - gradient, together - gradient, there[i] - here[i])
-            samples[n, i] = [np.linalg.norm(part) for part in parts]
-        samples[~np.isfinite(samples).all(axis=2)] = 0.0
-        return samples.mean(axis=0).T
+    @cached_property
+    def payoff_scale(self) -> float:
+        if self.model.whole.diameter == np.inf:
+            return float(self.model.scales.spreads.sum())
+        alone = ConvexBatch([self])
+        regrets = [alone.assess(x, alone.measure(x))[1].sum() for x in alone.random_profiles()]
+        return float(positive_mean(np.array(regrets)))
 
-    @np.errstate(all="ignore")
-    def _calibrate(self, centre: Array, radii: Array, otherwise: Array | float = 1.0) -> None:
-        """Measure the costs around `centre`, by their gradients so that constants do not count."""
-        slopes, own_changes, _, moves = self._probe(centre, radii)
-        near_slopes, _, changes, near_moves = self._probe(centre, NEAR * radii)
-        # A steep cost, such as an exponential, is misjudged from afar.
-        as_if_quadratic = near_slopes * near_moves / NEAR**2
-        spreads = np.minimum(slopes * moves, np.where(as_if_quadratic > 0, as_if_quadratic, np.inf))
-        self._radii = radii
-        self._spreads = np.where(spreads > 0, spreads, spreads.max() or otherwise)
-        self._linear = bool((own_changes <= 1e-12 * slopes).all())
-        self._curvature = np.where(
-            changes > 1e-9 * near_slopes, changes / near_moves, self._spreads / radii**2
-        )
-        self._curvature[near_moves == 0] = 1.0  # a set of one point
 
-    def _copies(self, count: int) -> Self:
-        batch = copy.copy(self)
-        batch.num_games = count
-        return batch
+class ConvexBatch(BoxedBatch):
+    """Games of one shape. Each player measures the whole profile: (games, I, I, width)."""
+
+    def __init__(
+        self,
+        members: Sequence[Member],
+        shared: SharedLimits | None = None,
+        like: Model | None = None,
+    ) -> None:
+        """`like` gives the shape of a batch with no members."""
+        self.members, self.shared = members, shared
+        self.models = [member.model for member in members]
+        self.like = like or self.models[0]
+        self.num_games, self.num_players = len(members), len(self.like.players)
+        if self.like.used.sum() <= CHEAP_JACOBIAN:
+            self.auto_rounds = AUTO_ROUNDS
 
     def take(self, indices: Array) -> Self:
-        return self._copies(len(indices))
+        shared = self.shared and self.shared.take(indices)
+        return type(self)([self.members[index] for index in indices], shared, self.like)
 
     @classmethod
     def join(cls, batches: Sequence[Self]) -> Self:
-        return batches[0]._copies(sum(batch.num_games for batch in batches))
+        limits = [batch.shared for batch in batches if batch.shared]
+        members = [member for batch in batches for member in batch.members]
+        return cls(members, type(limits[0]).join(limits) if limits else None, batches[0].like)
 
     @property
     def structure(self) -> tuple[Any, ...]:
-        return (self.players,)
+        players = self.like.players
+        return type(self), players.shapes, players.is_complex, self.shared and self.shared.structure
 
-    def _strategies(self, count: int, strategy: Callable[[int, int], Array]) -> Array:
-        result = np.zeros((count, *self.start.shape))
+    def game(self, index: int) -> Game:
+        return self.members[index].game
+
+    def _stacked(self, parts: Sequence[Array], *shape: int) -> Array:
+        return np.array(parts, float).reshape(self.num_games, self.num_players, *shape)
+
+    def _profiles(self, parts: Sequence[Array]) -> Array:
+        return self._stacked(parts, self.like.start.shape[1])
+
+    @cached_property
+    def box(self) -> tuple[Array, Array]:
+        for model in self.models:
+            for i, region in enumerate(model.regions):
+                if region.diameter == np.inf:
+                    raise ValueError(
+                        "An environment needs bounded sets, since actions in [-1, 1] must reach "
+                        f"every strategy, but sets[{i}] is unbounded. Give it finite bounds, such "
+                        "as Box(0, 100); solve() takes the game as it is."
+                    )
+        return (
+            self._profiles([model.padded(model.whole.low) for model in self.models]),
+            self._profiles([model.padded(model.whole.high) for model in self.models]),
+        )
+
+    @cached_property
+    def usual_slopes(self) -> Array:
+        return self._stacked([member.usual_slopes for member in self.members], 1)
+
+    def _strategies(self, strategy: Callable[[Model, int, int], Array]) -> Array:
+        result = np.zeros((self.num_games, *self.like.start.shape))
         with np.errstate(all="ignore"):
-            for game, i in np.ndindex(count, self.num_players):
-                result[game, i, : self.players.sizes[i]] = strategy(game, i)
+            for game, model in enumerate(self.models):
+                for i, size in enumerate(model.players.sizes):
+                    result[game, i, :size] = strategy(model, game, i)
         return result
 
     def uniform(self) -> Array:
-        return np.repeat(self.start[None], self.num_games, axis=0)
+        return self._profiles([model.start for model in self.models])
 
     def project(self, x: Array) -> Array:
-        return self._strategies(len(x), lambda game, i: self.players.project(i, x[game, i]))
+        pairs = zip(self.models, x, strict=True)
+        with np.errstate(all="ignore"):
+            return self._profiles([m.padded(m.whole.project(own[m.used])) for m, own in pairs])
 
     def violation(self, x: Array) -> Array:
         nearest = self.project(x)
-        size = np.maximum(np.linalg.norm(nearest, axis=2), self._radii)
+        radii = self._stacked([model.radii for model in self.models])
+        widths = self._stacked([[r.diameter for r in model.regions] for model in self.models])
+        size = np.maximum(np.linalg.norm(nearest, axis=2), radii)
+        # A small set far from the origin is judged by its width, as far as round-off allows.
+        size = np.where(widths > 0, np.minimum(size, widths + 1e8 * EPSILON * size), size)
         return np.linalg.norm(x - nearest, axis=2) / size
 
     def measure(self, x: Array) -> Array:
@@ -115,61 +131,118 @@ class ConvexBatch(GameBatch):
     def payoffs(self, x: Array, measured: Array) -> Array:
         payoffs = np.empty(x.shape[:2])
         for game, i in np.ndindex(payoffs.shape):
-            payoffs[game, i] = -self.players.cost(i, x[game, i], measured[game, i])
+            payoffs[game, i] = -self.models[game].players.cost(i, x[game, i], measured[game, i])
         return payoffs
 
     def gradient(self, x: Array, measured: Array) -> Array:
         return self._strategies(
-            len(x), lambda game, i: -self.players.gradient(i, x[game, i], measured[game, i])
+            lambda model, game, i: -model.players.gradient(i, x[game, i], measured[game, i])
         )
 
     def curvature(self, x: Array, measured: Array) -> Array:
-        """How fast a gradient changes as all players move, so that linear costs have one too.
-
-        It is measured once, among best responses: near a start it can be far from typical.
-        """
-        return np.tile(self._curvature, (len(x), 1))
+        """How fast a gradient changes as all players move, so that linear costs have one too."""
+        return self._stacked([model.scales.curvatures for model in self.models])
 
     def _problem(self, game: int, i: int, others: Array, terms: Terms | None) -> Problem:
-        own = None
-        if terms is not None:
-            centre, price = (self.players.own(i, a[game]) for a in (terms.centre, terms.price))
-            own = (float(terms.tau[game, i]), centre, price)
-        return Problem(self.players, i, others, self._radii[i], self._spreads[i], own)
-
-    def _response(self, game: int, i: int, others: Array, terms: Terms | None) -> Array:
-        return self._problem(game, i, others, terms).minimise(self.players.own(i, self.start))[0]
+        model = self.models[game]
+        problem = model.problem(i, others)
+        if terms is None:
+            return problem
+        centre, price = (model.players.own(i, part[game]) for part in (terms.centre, terms.price))
+        if price.any():
+            problem = problem.priced(price)
+        return problem.held_near(centre, terms.tau[game, i]) if terms.tau[game, i] else problem
 
     def respond(self, measured: Array, terms: Terms | None = None) -> Array:
-        return self._strategies(
-            len(measured), lambda game, i: self._response(game, i, measured[game, i], terms)
-        )
+        def response(model: Model, game: int, i: int) -> Array:
+            others = measured[game, i]
+            return model.respond(self._problem(game, i, others, terms), others)
+
+        return self._strategies(response)
 
     def sweep(self, x: Array, terms: Terms | None = None) -> Array:
         latest = x.copy()
 
-        def move(game: int, i: int) -> Array:
-            own = self.players.own(i, latest[game])
-            own[:] = self._response(game, i, latest[game], terms)
+        def move(model: Model, game: int, i: int) -> Array:
+            own = model.players.own(i, latest[game])
+            own[:] = model.respond(self._problem(game, i, latest[game], terms), latest[game])
             return own
 
-        return self._strategies(len(x), move)
+        return self._strategies(move)
 
+    def _rooms(self, game: int, x: Array) -> list[Room] | None:
+        if self.shared is None:
+            return None
+        weights, limits = self.shared.rows()[game], self.shared.limits[game]
+        terms = weights * x[:, None]
+        slack = limits - terms.sum(axis=(0, 2))
+        slack[slack <= 8 * EPSILON * np.abs(terms).sum(axis=(0, 2))] = 0.0
+        sizes = self.like.players.sizes
+        return [Room(rows[:, :size], slack) for rows, size in zip(weights, sizes, strict=True)]
+
+    def _regrets(self, game: int, x: Array, measured: Array) -> list[Regret]:
+        return self.models[game].regrets(x[game], measured[game], self._rooms(game, x[game]))
+
+    @np.errstate(all="ignore")
     def assess(self, x: Array, measured: Array) -> tuple[Array, Array]:
         """Regret is infinite where a cost is undefined or has no minimum.
 
-        A best response that could not be pinned down adds its first-order gap, so that doubt
-        raises the regret and never lowers it.
+        A best response that could not be pinned down adds all that convexity leaves open, so
+        doubt raises a regret and never lowers it.
         """
-        regrets = np.full(x.shape[:2], np.inf)
-        for game, i in np.ndindex(regrets.shape):
-            problem = self._problem(game, i, measured[game, i], None)
-            with np.errstate(all="ignore"), suppress(UnboundedError):
-                best, doubt = problem.minimise(self.players.own(i, self.start))
-                regrets[game, i] = problem.gain(self.players.own(i, x[game]), best) + doubt
+        found = [self._regrets(game, x, measured) for game in range(self.num_games)]
+        regrets = self._stacked([[regret.value for regret in row] for row in found])
         return self.payoffs(x, measured), regrets
 
     def payoff_scale(self, payoffs: Array) -> Array:
-        """Fixed for the game, since the costs themselves may vanish or hold any constant."""
-        fraction = 1.0 if self._linear else SCALE_FRACTION
-        return np.full(len(payoffs), fraction * self._spreads.sum())
+        """The mean NashConv when all play random actions, so that random play scores about 1.
+
+        Costs themselves would not do, since they may vanish or hold any constant. A game with an
+        unbounded set has no random play, and takes how much its costs vary near best responses.
+        """
+        return np.array([member.payoff_scale for member in self.members])
+
+    @np.errstate(all="ignore")
+    def gap(
+        self, x: Array, measured: Array, payoffs: Array, regrets: Array, price: Array | None = None
+    ) -> Array:
+        """Judges each player in its own terms, so that no large cost can hide a small one."""
+        terms = None if price is None else Terms(np.zeros(x.shape[:2]), x, price)
+        gaps = np.empty(self.num_games)
+        for game, scale in enumerate(self.payoff_scale(payoffs)):
+            gaps[game] = self._gap(game, x, measured, terms, scale)
+            if terms is not None and self.shared is not None:
+                # Too high a price leaves slack that a player would take; too low a one, an excess.
+                unpriced = self._gap(game, x, measured, None, scale)
+                gaps[game] = max(gaps[game], unpriced, self._excess(game, x[game]) ** GAP_POWER)
+        return gaps
+
+    def _gap(
+        self, game: int, x: Array, measured: Array, terms: Terms | None, scale: float
+    ) -> float:
+        model = self.models[game]
+        problems = [self._problem(game, i, m, terms) for i, m in enumerate(measured[game])]
+        if terms is None:
+            found = self._regrets(game, x, measured)
+        else:
+            found = [model.regret(problem, x[game]) for problem in problems]
+        relative_nash_conv = sum(regret.value for regret in found) / scale
+        return max(model.gap(x[game], problems, found), min(relative_nash_conv, 1.0))
+
+    def _excess(self, game: int, x: Array) -> float:
+        """By what fraction of their sizes the variables must change to meet the shared limits."""
+        model, (a, b) = self.models[game], self._limits(game)
+        reach = np.abs(a) @ model.whole.sizes(x[model.used])
+        return float(np.max((a @ x[model.used] - b)[reach > 0] / reach[reach > 0], initial=0.0))
+
+    def _limits(self, game: int) -> tuple[Array, Array]:
+        """The shared limits as `a @ (the strategies, end to end) <= b`."""
+        if self.shared is None:
+            return np.empty((0, self.like.used.sum())), np.empty(0)
+        return self.shared.rows()[game].swapaxes(0, 1)[:, self.like.used], self.shared.limits[game]
+
+    def refine(self, x: Array, prices: Array | None = None) -> tuple[Array, Array | None, int]:
+        a, b = self._limits(0)
+        given = np.zeros(len(b)) if prices is None else prices[0]
+        found, priced, steps = coupling.refine(self.models[0], x[0], a, b, given)
+        return found[None], None if prices is None else priced[None], steps

@@ -12,6 +12,10 @@ from nashgym.sets import ConvexSet, Shape
 TRIES = 8
 
 
+class NoStartError(ValueError):
+    """The shapes fit, but the functions are undefined wherever they were tried."""
+
+
 def declared_shape(region: Function) -> Shape | None:
     return region.shape if isinstance(region, ConvexSet) else None
 
@@ -60,7 +64,7 @@ def discover(players: Players, given: Sequence[Array] | None = None) -> tuple[Pl
         points = [_inner_point(*args) for args in zip(players.sets, *known, strict=True)]
         players = _widened(players, points, free)
         start = _stacked(players, points, "The result of sets[{}]")
-        slopes = [evaluate(gradient, players.unpack(start)) for gradient in players.gradients]
+        slopes = [evaluate(gradient, players.unpack(start)) for gradient in players.gradients]  # type: ignore[arg-type]
         players = _widened(players, slopes, free)
         if (players.shapes, players.is_complex) == known:
             break
@@ -79,7 +83,7 @@ def discover(players: Players, given: Sequence[Array] | None = None) -> tuple[Pl
         ]
         if not undefined:
             return players, candidate
-    raise ValueError(
+    raise NoStartError(
         f"{undefined[0]} is NaN or infinite at every feasible point that was tried. "
         "Check it, or give a start at which it is finite."
     )

@@ -7,11 +7,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nashgym.checks import Array, numeric_array
 from nashgym.games.base import Game
-from nashgym.games.convex.batch import ConvexBatch
-from nashgym.games.convex.discover import declared_shape, discover, may_be_complex
+from nashgym.games.convex.batch import ConvexBatch, Member
+from nashgym.games.convex.convexity import refuse_nonconvex
+from nashgym.games.convex.coupling import linear_limits, read_limits
+from nashgym.games.convex.discover import NoStartError, declared_shape, discover, may_be_complex
+from nashgym.games.convex.model import Model
 from nashgym.games.convex.players import Function, Players
 from nashgym.games.convex.verify import verify
 from nashgym.sets import Shape
@@ -28,6 +32,11 @@ def _functions(name: str, functions: Any) -> tuple[Function, ...]:
             wanted = "a set from nashgym.sets or a projection" if name == "sets" else "a function"
             raise ValueError(f"{name}[{i}] must be {wanted}, got {function!r:.60}.")
     return tuple(functions)
+
+
+def _flat(player: int) -> Function:
+    """Stands in for a gradient that is derived once the shapes are known."""
+    return lambda x: np.zeros_like(x[player])
 
 
 class ConvexGame(Game):
@@ -49,19 +58,31 @@ class ConvexGame(Game):
     def __init__(
         self,
         costs: Sequence[Function],
-        gradients: Sequence[Function],
-        sets: Sequence[Function],
+        gradients: Sequence[Function | None] | None = None,
+        sets: Sequence[Function] | None = None,
         *,
+        shared: tuple[ArrayLike, ArrayLike] | None = None,
         check: bool = True,
     ) -> None:
-        named = {"costs": costs, "gradients": gradients, "sets": sets}
-        costs, gradients, sets = (_functions(*item) for item in named.items())
+        if sets is None:
+            raise ValueError(
+                "sets is missing: call ConvexGame(costs, gradients, sets), or "
+                "ConvexGame(costs, sets=sets) to have the gradients derived."
+            )
+        costs, sets = _functions("costs", costs), _functions("sets", sets)
+        given = [None] * len(costs) if gradients is None else gradients
+        self._underived: list[int] = []
+        if isinstance(given, Sequence):
+            self._underived = [i for i, gradient in enumerate(given) if gradient is None]
+            given = [_flat(i) if gradient is None else gradient for i, gradient in enumerate(given)]
+        gradients = _functions("gradients", given)
         if not len(costs) == len(gradients) == len(sets):
             raise ValueError(
                 "Expected one cost, gradient and set a player, "
                 f"got {len(costs)}, {len(gradients)} and {len(sets)}."
             )
         self._check = check
+        self._limits = None if shared is None else read_limits(shared)
         self._batch: ConvexBatch | None = None
         self._players = Players(costs, gradients, sets, (), (False,) * len(sets))
         self._obstacle = ""
@@ -70,7 +91,7 @@ class ConvexGame(Game):
                 found = self._discover(self._shapes([guess] * len(sets)))
             except ValueError as error:
                 declared = all(declared_shape(region) is not None for region in sets)
-                if declared and "give a start" not in str(error):
+                if declared and not isinstance(error, NoStartError):
                     raise
                 self._obstacle = self._obstacle or str(error)
             else:
@@ -89,6 +110,8 @@ class ConvexGame(Game):
             with warnings.catch_warnings():
                 warnings.simplefilter("error", DeprecationWarning)  # float() of a 1-d array
                 return discover(replace(self._players, shapes=shapes, is_complex=is_complex), given)
+        except NoStartError:
+            raise
         except _MISFITS as error:
             raise ValueError(
                 f"The game cannot be evaluated on strategies of shapes {list(shapes)}. "
@@ -103,9 +126,12 @@ class ConvexGame(Game):
         )
 
     def _adopt(self, players: Players, start: Array) -> None:
+        model = Model(players, start, self._underived)
         if self._check:
-            verify(players, start)
-        self._batch = ConvexBatch(players, start)
+            verify(model.players, start, model.radii)
+            refuse_nonconvex(model)
+        shared = None if self._limits is None else linear_limits(model, *self._limits)
+        self._batch = ConvexBatch([Member(model, self)], shared)
         self._players = players
 
     @property
@@ -151,7 +177,7 @@ class ConvexGame(Game):
         parts = self._parts(x, name)
         if name in ("x", "start"):  # never a price or a gradient, which come in mid-run
             self._fit(parts)
-        players = self.batch.players
+        players = self.batch.like.players
         for i, part in enumerate(parts):
             if not players.is_complex[i] and np.abs(part.imag).sum() > 1e-9 * np.abs(part).sum():
                 raise ValueError(
@@ -162,7 +188,7 @@ class ConvexGame(Game):
         return players.stack(vectors)[None]
 
     def unpack(self, x: Array) -> list[Array]:
-        return self.batch.players.unpack(x)
+        return self.batch.like.players.unpack(x)
 
     def costs(self, x: Any) -> Array:
         """Each player's cost at `x`, which is infinite where the function is undefined."""

@@ -5,15 +5,17 @@ a complex one interleaved, and then zeros. The dot product of rows is `Re sum(co
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from nashgym.checks import Array
-from nashgym.sets import ConvexSet, Shape
+from nashgym.games.convex.region import Region, measure_sloppiness, search_extent
+from nashgym.sets import Box, ConvexSet, Shape
 
 Function = Callable[[Any], Any]
 
@@ -23,17 +25,30 @@ def evaluate(function: Function, x: list[Array]) -> Array | None:
     try:
         with np.errstate(all="ignore"):
             return np.asarray(function(x))
-    except (ArithmeticError, ValueError) as error:
+    except ArithmeticError:
+        return None
+    except ValueError as error:
+        # math and NumPy raise this same type for wrong shapes, so only the words tell them apart.
         outside_domain = ("math domain", "expected a positive", "Singular", "positive definite")
-        if isinstance(error, ArithmeticError) or any(s in str(error) for s in outside_domain):
+        if any(words in str(error) for words in outside_domain):
             return None
         raise
+
+
+class Derived(ABC):
+    """A gradient that is worked out from the cost, on flat vectors."""
+
+    @abstractmethod
+    def at(self, own: Array, others: Array) -> Array: ...
+
+    def confirm(self, own: Array, others: Array) -> None:  # noqa: B027
+        """Raise a ValueError if the method fails at this point, although it passed its tests."""
 
 
 @dataclass(frozen=True, eq=False)
 class Players:
     costs: Sequence[Function]
-    gradients: Sequence[Function]
+    gradients: Sequence[Function | Derived]
     sets: Sequence[Function]
     shapes: tuple[Shape, ...]
     is_complex: tuple[bool, ...]
@@ -74,12 +89,23 @@ class Players:
     def own(self, i: int, profile: Array) -> Array:
         return profile[i, : self.sizes[i]]
 
-    def _with(self, i: int, own: Array, others: Array) -> list[Array]:
-        return [self.strategy(j, own if j == i else row) for j, row in enumerate(others)]
+    @cached_property
+    def _alike(self) -> bool:
+        return len({*zip(self.shapes, self.is_complex, strict=True)}) == 1 and self.shapes[0] != ()
+
+    def arguments(self, i: int, own: Array, others: Array) -> list[Array]:
+        """What a user's function is given: `others`, with player i's strategy replaced."""
+        if not self._alike:
+            return [self.strategy(j, own if j == i else row) for j, row in enumerate(others)]
+        rows = others.copy()  # one copy for all is much the quicker when there are many players
+        rows[i] = own
+        return list(
+            (rows.view(complex) if self.is_complex[0] else rows).reshape(-1, *self.shapes[0])
+        )
 
     def cost(self, i: int, own: Array, others: Array) -> float:
         """Player i's cost of `own` against the rest of `others`; infinite where undefined."""
-        value = evaluate(self.costs[i], self._with(i, own, others))
+        value = evaluate(self.costs[i], self.arguments(i, own, others))
         if value is None:
             return math.inf
         if value.size != 1 or value.dtype.kind not in "biufc":
@@ -90,9 +116,14 @@ class Players:
         return number.real if math.isfinite(number.real) else math.inf
 
     def gradient(self, i: int, own: Array, others: Array) -> Array:
-        value = evaluate(self.gradients[i], self._with(i, own, others))
+        gradient = self.gradients[i]
+        if isinstance(gradient, Derived):
+            return gradient.at(own[: self.sizes[i]], others)
+        value = evaluate(gradient, self.arguments(i, own, others))
         if value is None:
             return np.full(self.sizes[i], np.nan)
+        if value.dtype == float and value.shape == self.shapes[i] and not self.is_complex[i]:
+            return value.flatten()
         return self.vector(i, value, f"The result of gradients[{i}]")
 
     def project(self, i: int, own: Array) -> Array:
@@ -100,6 +131,23 @@ class Players:
         projection = region.nearest if isinstance(region, ConvexSet) else region
         nearest = np.asarray(projection(self.strategy(i, own)))
         return self.vector(i, nearest, f"The result of sets[{i}]")
+
+    def region(self, i: int, profile: Array, length: float) -> Region:
+        """Player i's set, given a feasible profile and a usual length of its strategy."""
+        given, inside = self.sets[i], self.own(i, profile)
+        lengths, project = np.full(len(inside), length), partial(self.project, i)
+        extent = given.extent(self.shapes[i]) if isinstance(given, ConvexSet) else None
+        if extent is None:
+            low, high = search_extent(project, inside, length)
+        else:
+            low, high = (self.vector(i, np.broadcast_to(e, self.shapes[i]), "") for e in extent)
+        if isinstance(given, Box) or len(inside) == 1:
+            return Region.box(low, high, lengths)
+        sloppiness = 0.0
+        if not isinstance(given, ConvexSet):
+            sloppiness = measure_sloppiness(project, inside, length)
+        tied = (slice(0, len(inside)),)
+        return Region(project, low, high, lengths, np.full(len(inside), sloppiness), tied)
 
     def nearby(self, profile: Array, radii: Array, rng: np.random.Generator) -> Array:
         """A random feasible profile, halfway to one that is about `radii` from `profile`."""

@@ -1,9 +1,9 @@
-"""Checks the user's gradients against the costs, and the costs for convexity, at a few points."""
+"""Checks the user's projections, and the user's gradients against the costs, at a few points."""
 
 import numpy as np
 
 from nashgym.checks import Array
-from nashgym.games.convex.players import Players
+from nashgym.games.convex.players import Derived, Players
 
 SAMPLES = 6
 WIDTH = 1e-3  # of a finite difference, as a fraction of the way between two feasible points
@@ -32,7 +32,7 @@ def _sample(players: Players, i: int, here: Array, there: Array) -> list[float]:
     round_off = 1e-15 * (np.abs(costs).max() + np.abs(slope) @ np.abs(middle)) / WIDTH
     error = 4 * abs(wide - narrow) + 4 * round_off + TOLERANCE * size
     conjugate = slope.view(complex).conj().view(float) if players.is_complex[i] else slope
-    return [narrow, error, slope @ line, conjugate @ line, (after - before) @ line]
+    return [narrow, error, slope @ line, conjugate @ line]
 
 
 def _mistake(slope: Array, error: Array, claimed: Array, conjugated: Array) -> str | None:
@@ -49,8 +49,8 @@ def _mistake(slope: Array, error: Array, claimed: Array, conjugated: Array) -> s
     )
 
 
-def verify(players: Players, start: Array) -> None:
-    rng, radii = np.random.default_rng(0), players.radii(start)
+def verify(players: Players, start: Array, radii: Array) -> None:
+    rng = np.random.default_rng(0)
     points = [players.nearby(start, radii, rng) for _ in range(2 * SAMPLES)]
     pairs = list(zip(points[::2], points[1::2], strict=True))
     for i in range(len(players)):
@@ -61,16 +61,13 @@ def verify(players: Players, start: Array) -> None:
                     f"sets[{i}] must return the nearest point of a convex set, but it moves a "
                     "point that lies between two of its own results."
                 )
+        if isinstance(players.gradients[i], Derived):
+            continue
         with np.errstate(all="ignore"):
             samples = np.array([_sample(players, i, *pair) for pair in pairs])
-        slope, error, claimed, conjugated, bend = samples[np.isfinite(samples).all(axis=1)].T
+        slope, error, claimed, conjugated = samples[np.isfinite(samples).all(axis=1)].T
         if mistake := _mistake(slope, error, claimed, conjugated):
             raise ValueError(
                 f"gradients[{i}] is not the gradient of costs[{i}] in x[{i}], of shape "
                 f"{players.shapes[i]}: {mistake}.{CONVENTION * players.is_complex[i]}"
-            )
-        if (bend < -error).any():
-            raise ValueError(
-                f"costs[{i}] must be convex in x[{i}], but it curves downwards. "
-                "Costs are minimised: give minus a payoff."
             )

@@ -1,0 +1,84 @@
+"""Random convex games with a known equilibrium, in other units and origins, with loose bounds."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+import nashgym
+from nashgym.sets import Ball, Box
+
+KINDS = ("quadratic", "cycling", "exponential", "bilinear", "bounds", "ball")
+
+
+class Disguised(NamedTuple):
+    game: nashgym.ConvexGame
+    units: list
+    origins: list
+    answer: np.ndarray
+
+    def error(self, profile):
+        """The distance from the equilibrium, in the undisguised game's units."""
+        plain = [(x - o) / u for x, o, u in zip(profile, self.origins, self.units, strict=True)]
+        return np.abs(np.concatenate(plain) - self.answer).max()
+
+
+def disguised(seed, derived=False):
+    """Before its disguise, each game is monotone, with one equilibrium and numbers near 1."""
+    rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
+    sizes = rng.integers(1, 4, rng.integers(2, 4))
+    if kind == "bilinear":
+        sizes = sizes[[0, 0]]
+    ends = np.cumsum(sizes)
+    rows, count = [slice(e - n, e) for n, e in zip(sizes, ends, strict=True)], ends[-1]
+    mix, twist = rng.normal(size=(2, count, count))
+    own, cross = np.zeros((count, count)), mix @ mix.T / count + 0.3 * np.eye(count)
+    for row in rows:
+        own[row, row], cross[row, row], twist[row, row] = cross[row, row], 0.0, 0.0
+    cross += (twist - twist.T) * (3.0 if kind == "cycling" else 0.2)
+    if kind == "bilinear":
+        coupling = np.linalg.qr(mix[rows[0], rows[1]])[0] * rng.uniform(0.5, 2, sizes[0])
+        own, cross = 0 * own, np.block([[0 * coupling, coupling], [-coupling.T, 0 * coupling]])
+    steep = float(kind == "exponential")
+    answer = rng.uniform(-2, 2, count)
+    # What holds a player against its bound at the equilibrium.
+    push = rng.uniform(0.5, 2, count) * (rng.random(count) < 0.5) * (kind in ("bounds", "ball"))
+
+    def sometimes(low, high, otherwise):
+        return 10 ** rng.uniform(low, high) if rng.random() < 0.7 else otherwise
+
+    units = [sometimes(-6, 6, 1.0) for _ in rows]
+    origins = [u * rng.choice([-1, 1]) * sometimes(0, 8, 0.0) for u in units]
+    weights = [sometimes(-12, 12, 1.0) for _ in rows]
+    constants = [w * sometimes(0, 3 if derived else 9, 0.0) for w in weights]
+
+    def miss(x):
+        plain = [(part - o) / u for part, o, u in zip(x, origins, units, strict=True)]
+        return np.concatenate(plain) - answer
+
+    def cost(i, x):
+        d, row = miss(x), rows[i]
+        value = d[row] @ (own[row] @ d / 2 + cross[row] @ d + push[row])
+        return constants[i] + weights[i] * (
+            value + (np.sum(np.exp(d[row]) - d[row]) if steep else 0)
+        )
+
+    def gradient(i, x):
+        d, row = miss(x), rows[i]
+        slope = (own + cross)[row] @ d + push[row] + (np.exp(d[row]) - 1 if steep else 0)
+        return weights[i] / units[i] * slope
+
+    def region(i):
+        row, unit, origin = rows[i], units[i], origins[i]
+        if kind == "ball" and push[row].any():
+            return Ball(unit * np.linalg.norm(push[row]), origin + unit * (answer + push)[row])
+        below, above = (np.inf if rng.random() < 0.2 else 3 * sometimes(0, 12, 1.0) for _ in "lh")
+        low = answer[row] - np.where(push[row] > 0, 0.0, below)
+        return Box(origin + unit * low, origin + unit * (answer[row] + above))
+
+    players = range(len(rows))
+    game = nashgym.ConvexGame(
+        [lambda x, i=i: cost(i, x) for i in players],
+        None if derived else [lambda x, i=i: gradient(i, x) for i in players],
+        [region(i) for i in players],
+    )
+    return Disguised(game, units, origins, answer)
