@@ -9,7 +9,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from nashgym.checks import Array, real_number, whole_number
-from nashgym.games.radio import RadioBatch, RadioGame
+from nashgym.games.base import Game, PlayableBatch
+from nashgym.limits import MAX_DELAY
 
 _HELD_OUT_STREAM = 0x6E617368
 
@@ -33,7 +34,7 @@ class Impairments:
 
     def __post_init__(self) -> None:
         real_number("measurement_noise_db", self.measurement_noise_db, 0, 100)
-        whole_number("measurement_delay", self.measurement_delay, 0)
+        whole_number("measurement_delay", self.measurement_delay, 0, MAX_DELAY)
         real_number("update_probability", self.update_probability, 0, 1, above=True)
 
 
@@ -48,12 +49,17 @@ class Layout(NamedTuple):
 class Episodes:
     """The channels of a batch of episodes. These stay as drawn; a subclass may move them."""
 
-    def __init__(self, games: RadioBatch, layout: Layout | None = None) -> None:
+    def __init__(self, games: PlayableBatch, layout: Layout | None = None) -> None:
         self.games = games
         self.layout = layout
 
     def advance(self) -> None:
         """Move one step on. Where channels change, `games` becomes a new batch."""
+
+    def after(self, x: Array, measured: Array) -> PlayableBatch:
+        """The games that follow a round. Override this where they depend on what was played."""
+        self.advance()
+        return self.games
 
 
 class Scenario(ABC):
@@ -64,6 +70,7 @@ class Scenario(ABC):
     observation: str = "local"  # the environments' default
     impairments: Impairments = Impairments()
     merit_weights: Sequence[float] | None = None  # on the receivers, for selecting an equilibrium
+    depends_on_play: bool = False  # whether later games of an episode depend on what was played
     table: Mapping[str, Any] | None = None  # its keys, if a scenario file can describe it
 
     def __repr__(self) -> str:
@@ -81,7 +88,7 @@ class Scenario(ABC):
         With `held_out`, a data set draws from its test split.
         """
 
-    def game(self, seed: int | None = None) -> RadioGame:
+    def game(self, seed: int | None = None) -> Game:
         """The game that an environment starts with after `reset(seed=seed)`."""
         rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
         return self.start([rng]).games.game(0)

@@ -4,16 +4,21 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nashgym.games.radio import RadioGame
+from nashgym.games.base import Game, PlayableBatch
 from nashgym.scenarios.base import Episodes, Scenario
 from nashgym.scenarios.propagation import Generators
+
+
+def _playable(game: Game) -> PlayableBatch:
+    assert isinstance(game.batch, PlayableBatch)
+    return game.batch
 
 
 class FixedGame(Scenario):
     name = "fixed game"
 
-    def __init__(self, game: RadioGame) -> None:
-        self.batch, self.description = game.batch, repr(game)
+    def __init__(self, game: Game) -> None:
+        self.batch, self.description = _playable(game), repr(game)
 
     def start(self, rngs: Generators, held_out: bool = False) -> Episodes:
         return Episodes(self.batch.take(np.zeros(len(rngs), np.int64)))
@@ -22,19 +27,20 @@ class FixedGame(Scenario):
 class DrawnGames(Scenario):
     """Calls the user's function for each episode's game."""
 
-    def __init__(self, draw: Callable[[np.random.Generator], RadioGame]) -> None:
+    def __init__(self, draw: Callable[[np.random.Generator], Game]) -> None:
         self.draw, self.name = draw, getattr(draw, "__name__", "drawn games")
         self.description = f"Games from the function {self.name}."
-        self.structure = self._one(np.random.default_rng(0)).batch.structure
+        self.structure = self._one(np.random.default_rng(0)).structure
 
-    def _one(self, rng: np.random.Generator) -> RadioGame:
+    def _one(self, rng: np.random.Generator) -> PlayableBatch:
         game = self.draw(rng)
-        if not isinstance(game, RadioGame):
-            raise ValueError(f"{self.name} must return a SisoGame or MimoGame, got {game!r:.60}.")
-        return game
+        if not isinstance(game, Game):
+            wanted = "a SisoGame or MimoGame, or a ConvexGame"
+            raise ValueError(f"{self.name} must return {wanted}, got {game!r:.60}.")
+        return _playable(game)
 
     def start(self, rngs: Generators, held_out: bool = False) -> Episodes:
-        batches = [self._one(rng).batch for rng in rngs]
+        batches = [self._one(rng) for rng in rngs]
         if any(batch.structure != self.structure for batch in batches):
             raise ValueError(f"{self.name} must return games of one shape, with the same limits.")
         return Episodes(type(batches[0]).join(batches))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from nashgym.checks import one_of
-from nashgym.games.radio import RadioGame
+from nashgym.games.base import Game
 from nashgym.scenarios.base import Scenario
 from nashgym.scenarios.given import DrawnGames, FixedGame
 from nashgym.scenarios.settings import FORMAT_VERSION, Measured, Simulated
@@ -21,9 +21,9 @@ ScenarioLike = (
     str
     | os.PathLike[str]
     | Scenario
-    | RadioGame
+    | Game
     | Table
-    | Callable[[np.random.Generator], RadioGame]
+    | Callable[[np.random.Generator], Game]
 )
 
 MAX_SCENARIO_BYTES = 2**20
@@ -96,7 +96,7 @@ def _overridden(name: str, table: Table, overrides: Table) -> Scenario:
 def _find(scenario: ScenarioLike) -> Scenario:
     if isinstance(scenario, Scenario):
         return scenario
-    if isinstance(scenario, RadioGame):
+    if isinstance(scenario, Game):
         return FixedGame(scenario)
     if isinstance(scenario, str) and scenario in _registered:
         return _registered[scenario]
@@ -107,8 +107,8 @@ def _find(scenario: ScenarioLike) -> Scenario:
     if callable(scenario):
         return DrawnGames(scenario)
     raise ValueError(
-        "A scenario is a name, a TOML path, a Scenario, a SisoGame or a MimoGame (for loaded "
-        f"channels, use channels.scenario()), got {scenario!r:.60}."
+        "A scenario is a name, a TOML path, a Scenario, a game or a function that draws one (for "
+        f"loaded channels, use channels.scenario()), got {scenario!r:.60}."
     )
 
 
