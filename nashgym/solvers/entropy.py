@@ -10,6 +10,7 @@ import numpy as np
 
 from nashgym.checks import Array
 from nashgym.games.radio import RadioBatch
+from nashgym.solvers.schedules import per_player
 
 FORBIDDEN = -1e4  # the score of a direction that may have no power
 TINY = 1e-300
@@ -46,6 +47,7 @@ class Scores:
         self.allowed, weights, self.peaks = (p if x.ndim > 3 else p.real for p in parts)
         self.weights = weights[:, :, 1:]  # the budget's price has a closed form
         self.budget = np.maximum(games.budget, TINY)[..., None, None]
+        self.steps = np.full(x.shape[:2], np.inf)
         self.prices = np.zeros(self.weights.shape[:3])
         self.peak_prices = np.zeros_like(_times(_dagger(self.peaks), self.peaks))
         strongest = _spectrum(_times(_dagger(self.peaks), self.peaks))[0].max(axis=-1, initial=0.0)
@@ -55,8 +57,15 @@ class Scores:
     def keep(self, indices: Array) -> None:
         vars(self).update({name: array[indices] for name, array in vars(self).items()})
 
-    def add(self, gains: Array, depth: float) -> Array:
-        """The profile once `gains` are added. No score stays over `depth` below a link's best."""
+    def add(self, gradient: Array, steps: Array, depth: float) -> Array:
+        """The profile once each link has added its step times its gradient.
+
+        No score stays more than `depth` below the link's best.
+        """
+        growth, self.steps = steps / self.steps, steps  # prices offset the gradient times the step
+        self.prices *= per_player(growth, self.prices)
+        self.peak_prices *= per_player(growth, self.peak_prices)
+        gains = per_player(steps, gradient) * gradient
         scores = self.values + gains.reshape(self.values.shape)
         limited = self.weights.size or self.peaks.size
         for step in range(PRICE_STEPS + 1 if limited else 1):

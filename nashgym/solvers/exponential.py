@@ -13,7 +13,6 @@ from nashgym.solvers.entropy import Scores
 from nashgym.solvers.gradients import paced_step
 from nashgym.solvers.pace import Pace
 from nashgym.solvers.priced_games import unpriced
-from nashgym.solvers.schedules import per_player
 
 FIRST_DEPTH = 5.0
 DEEPENING = 3.0
@@ -68,8 +67,10 @@ class Exponential(BuiltIn):
             return games.project(self.scores)
         self.steady_rounds += 1
         depth = FIRST_DEPTH + DEEPENING * math.log(self.steady_rounds)
-        step = self.step or per_player(self.pace.values / _marginal(games, x, measured), x)
-        following = games.project(self.scores.add(step * ascent, depth))
+        steps = self.pace.values / _marginal(games, x, measured)
+        if self.step is not None:
+            steps[:] = self.step
+        following = games.project(self.scores.add(ascent, steps, depth))
         self.pace.update(following - x)
         return following
 

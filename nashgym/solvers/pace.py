@@ -25,10 +25,14 @@ class Pace:
         self.slowest, self.fastest = SLOWEST * first / players, fastest
         self.last_move = np.zeros_like(x)
 
-    def update(self, move: Array) -> Array:
-        """The factors, shaped to multiply a profile, given each player's intended move."""
+    def update(self, move: Array, leeway: float = 0.0) -> Array:
+        """The factors, shaped to multiply a profile, given each player's intended move.
+
+        A turn whose cosine is above `-leeway` is put down to the channels, not to overshooting.
+        """
         lengths = norms(move) * norms(self.last_move)
         cosine = inner(move, self.last_move) / np.where(lengths > 0, lengths, 1.0)
+        cosine = (cosine + leeway) / (1 - leeway)
         self.values *= np.exp(np.where(cosine < 0, BRAKING, RECOVERY) * cosine)
         self.values = np.minimum(np.maximum(self.values, self.slowest), self.fastest)
         self.last_move = move

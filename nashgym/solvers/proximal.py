@@ -8,6 +8,7 @@ import numpy as np
 from nashgym.checks import Array, real_number
 from nashgym.games.base import GameBatch, Terms, inner, norms
 from nashgym.solvers.algorithm import BuiltIn
+from nashgym.solvers.pace import Pace
 from nashgym.solvers.schedules import Schedule, Turns, check_schedule, per_player
 
 TAU_OVER_CURVATURE = 0.1
@@ -16,6 +17,7 @@ INNER_TOL = 0.25
 TAU_PER_PLAYER = 0.5
 INNER_TOL_AT_ONCE = 0.7
 ERRORS_AT_ONCE = 10.0
+FADING_LEEWAY = 0.3
 OVERSHOOT = 0.5  # a move that undoes this much of the last raises tau
 EASY = 0.3  # and one that is this much shorter lowers it
 PATIENCE = 3  # rounds in which the inner loop must make headway
@@ -56,6 +58,7 @@ class Proximal(BuiltIn):
         if self.at_once:
             self.taus = TAU_PER_PLAYER * games.num_players * self.curvature
             self.last_move = np.zeros_like(x)
+            self.pace = Pace(x, first=0.5, fastest=0.9, crowd=3)
         elif self.tau is None:
             self.taus = TAU_OVER_CURVATURE * self.curvature
         else:
@@ -92,6 +95,11 @@ class Proximal(BuiltIn):
 
     def channels_changed(self, games: GameBatch, x: Array, measured: Array) -> None:
         self._recentre(np.ones(len(x), bool), x)
+        if self.at_once:
+            # No inner loop gets a second round, so a response is a damped move, by this share.
+            self.pace.update(self.last_move, FADING_LEEWAY)
+            self.curvature = games.curvature(x, measured)
+            self.taus = self.curvature * (1 / self.pace.values - 1)
 
     def _price(self, x: Array) -> Array:
         return np.zeros_like(x)

@@ -55,7 +55,8 @@ class Damped(BuiltIn):
 
     Args:
         share: The fraction of the way, in (0, 1]. By default each player starts at 0.4 (less
-            among more than 8 players), slows when its moves reverse, and recovers up to 0.6.
+            among more than 8 players), slows when its moves reverse, and recovers up to 0.6,
+            or 0.9 where channels fade.
 
     Example:
         >>> import nashgym
@@ -74,7 +75,11 @@ class Damped(BuiltIn):
 
     def start(self, games: GameBatch, x: Array, measured: Array) -> None:
         self.pace = Pace(x, first=0.4, fastest=0.6, crowd=8)
+        self.leeway = 0.0
+
+    def channels_changed(self, games: GameBatch, x: Array, measured: Array) -> None:
+        self.pace.fastest, self.leeway = 0.9, 0.2  # a slow player falls behind the channels
 
     def round(self, games: GameBatch, x: Array, measured: Array) -> Array:
         move = games.respond(measured) - x
-        return x + (self.share or self.pace.update(move)) * move
+        return x + (self.share or self.pace.update(move, self.leeway)) * move
