@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import nashgym
+from nashgym.games.utilities import EnergyEfficiency, WeightedRate
 from nashgym.solvers.hindsight import Hindsight, best, history
 from tests.games import mimo_oracle, siso_oracle
 from tests.games.mimo_oracle import dagger
@@ -59,6 +60,27 @@ def test_siso_agrees_with_cvxpy(kind, fading):
     ours = regrets([(game.batch, x[None]) for game, x in episode])[0]
     theirs = [cvxpy_siso_regret(episode, link, np.ones(12)) for link in (0, 1)]
     assert ours == pytest.approx(theirs, abs=1e-6)
+
+
+def test_weights_that_change_each_round_agree_with_cvxpy():
+    rng = np.random.default_rng(0)
+    episode, weights = siso_episode(rng, "limits", True, carriers=6), rng.lognormal(0, 2, (12, 2))
+    rounds = [
+        (game.batch.with_utility(WeightedRate(own)), x[None])
+        for (game, x), own in zip(episode, weights, strict=True)
+    ]
+    theirs = [cvxpy_siso_regret(episode, link, weights[:, link]) for link in (0, 1)]
+    assert regrets(rounds)[0] == pytest.approx(theirs, abs=1e-5)
+
+
+def test_the_fixed_strategy_ignores_shared_limits():
+    game = nashgym.SisoGame([[3.0]], shared_gains=[[[1.0]]], shared_limits=[0.1])
+    assert regrets([(game.batch, np.zeros((1, 1, 1)))])[0, 0] == pytest.approx(2.0)
+
+
+def test_it_is_nan_for_a_utility_that_is_not_concave():
+    game = nashgym.SisoGame([[3.0]], utility=EnergyEfficiency(1.0))
+    assert np.isnan(regrets([(game.batch, np.ones((1, 1, 1)))])).all()
 
 
 def cvxpy_mimo_regret(episode, link):

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nashgym.checks import Array
-from nashgym.games.base import FEASIBILITY_TOLERANCE, GameBatch, Terms, inner
+from nashgym.games.base import GameBatch, Terms, inner
 from nashgym.solvers.hindsight.history import History
 from nashgym.solvers.hindsight.stand_in import slopes, stand_in
 
@@ -47,8 +47,6 @@ def best_mean_payoffs(history: History, earned: Array) -> Array:
         return values
     best, certified = _maximise(history, _tolerances(history, earned))
     which = np.flatnonzero(certified)
-    if len(which) and not history.steady:  # a limit may have moved that the history's probe missed
-        which = which[~history.mean(_infeasible, best[which], which).any(axis=1)]
     if len(which):
         values[which] = history.mean(_payoffs, best[which], which)
     return values
@@ -56,10 +54,6 @@ def best_mean_payoffs(history: History, earned: Array) -> Array:
 
 def _payoffs(games: GameBatch, x: Array, measured: Array) -> Array:
     return games.payoffs(x, measured)
-
-
-def _infeasible(games: GameBatch, x: Array, measured: Array) -> Array:
-    return games.violation(x) > FEASIBILITY_TOLERANCE
 
 
 def _tolerances(history: History, earned: Array) -> Array:

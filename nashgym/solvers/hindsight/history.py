@@ -5,14 +5,14 @@ import tempfile
 import weakref
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import IO, NamedTuple
 
 import cloudpickle
 import numpy as np
 
 from nashgym.checks import Array
-from nashgym.games.base import GameBatch, PlayableBatch, norms
+from nashgym.games.base import GameBatch
+from nashgym.games.radio import RadioBatch
 from nashgym.limits import MAX_HISTORY_BYTES
 
 MEMORY_BYTES = 2**27  # further rounds go to a temporary file
@@ -38,15 +38,13 @@ class History:
 
     Attributes:
         first: The games of the first round, whose feasible sets all rounds must share.
-        steady: Whether every round met those very games.
         commonest: The round that was repeated most.
         defined: (games,): where the best fixed strategy can still be found.
     """
 
-    def __init__(self, first: PlayableBatch, measured: Array) -> None:
+    def __init__(self, first: GameBatch, measured: Array) -> None:
         self.first, self.commonest, self.rounds = first, Round(first, measured, 0), 0
         self.defined = np.ones(first.num_games, bool)
-        self.steady = True
         self._squared_weights = np.zeros(measured.shape[:2])
         self._recent: list[Round] = []
         self._blocks: list[Block] = []
@@ -56,7 +54,7 @@ class History:
         self._changed_size = first.num_players + 8
         self._block_rounds = max(BLOCK_BYTES // (measured.nbytes * self._changed_size), 1)
 
-    def add(self, games: PlayableBatch, measured: Array) -> None:
+    def add(self, games: GameBatch, measured: Array) -> None:
         self.rounds += 1
         # Counted for one game and before merging, so that the rest of the batch has no say.
         self._bytes_a_game += measured[0].nbytes * self._size(games is not self.first)
@@ -66,8 +64,7 @@ class History:
         else:
             self._squared_weights += weights * weights
         if games is not self.first and self.defined.any():
-            self.steady = False
-            self.defined &= self._same_sets(games)
+            self.defined &= _same_sets(self.first, games)
         if not self.defined.any():
             self._give_up()
             return
@@ -114,20 +111,6 @@ class History:
     def _size(self, changed: bool) -> int:
         return self._changed_size if changed else 1
 
-    @cached_property
-    def _probe(self) -> tuple[Array, Array, Array]:
-        """Actions that reach for the limits, what they play at first, and its size."""
-        shape = (self.first.num_games, self.first.num_players, 1)
-        actions = np.tile(np.random.default_rng(0).uniform(0.5, 1, self.first.action_size), shape)
-        played = self.first.decode(actions)
-        return actions, played, norms(played)
-
-    def _same_sets(self, games: PlayableBatch) -> Array | bool:
-        if games.structure != self.first.structure:
-            return False
-        actions, played, size = self._probe
-        return (norms(games.decode(actions) - played) <= 1e-12 * size).all(axis=1)
-
     def _give_up(self) -> None:
         self.defined[:] = False
         self._recent, self._blocks = [], []
@@ -171,4 +154,17 @@ class History:
 
 def _rate_weights(games: GameBatch) -> Array | float | None:
     """None for any other utility of a radio link, as a mean of those need not be concave."""
-    return games.utility.rate_weights if hasattr(games, "utility") else 1.0
+    return games.utility.rate_weights if isinstance(games, RadioBatch) else 1.0
+
+
+def _same_sets(first: GameBatch, games: GameBatch) -> Array | bool:
+    """(games,): where both have the same feasible sets."""
+    if games.structure != first.structure:
+        return False
+    same = np.ones(first.num_games, bool)
+    if isinstance(first, RadioBatch) and isinstance(games, RadioBatch):
+        for name in first.feasible._arrays:
+            old, new = getattr(first.feasible, name), getattr(games.feasible, name)
+            if old is not new and (differs := old != new).any():
+                same &= ~differs.any(axis=tuple(range(1, differs.ndim)))
+    return same

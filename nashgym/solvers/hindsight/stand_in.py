@@ -54,9 +54,7 @@ def stand_in(history: History, which: Array, x: Array, slope: Array) -> StandIn:
     channels = np.zeros((len(x), games.num_players, *x.shape[1:]), x.dtype)
     links = np.arange(games.num_players)
     channels[:, links, links] = direct
-    if hasattr(games, "with_utility"):
-        games = games.with_utility(None)
-    return StandIn(games.with_channels(channels), measured, weight)
+    return StandIn(games.with_utility(None).with_channels(channels), measured, weight)
 
 
 def _matrix_channels(x: Array, slope: Array) -> Array:
