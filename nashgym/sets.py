@@ -67,6 +67,12 @@ def _onto_simplex(x: Array, total: float) -> Array:
     return np.maximum(shifted - level, 0.0)
 
 
+def near_zero(low: Array, high: Array) -> Array:
+    """A point inside a box. It is not the middle, since a huge bound often stands for none."""
+    margin = np.minimum(high / 2 - low / 2, 1.0)
+    return np.clip(0.0, low + margin, high - margin)
+
+
 class Box(ConvexSet):
     """Real points with `low <= x <= high`. Bounds are scalars or arrays, and may be infinite."""
 
@@ -81,9 +87,7 @@ class Box(ConvexSet):
         return np.minimum(np.maximum(x, self.low), self.high)
 
     def inner_point(self, shape: Shape) -> Array:
-        # Near zero rather than the middle, since a huge bound often stands for no bound.
-        margin = np.minimum(self.high / 2 - self.low / 2, 1.0)
-        return np.clip(np.zeros(shape), self.low + margin, self.high - margin)
+        return near_zero(self.low, self.high) + np.zeros(shape)
 
     def extent(self, shape: Shape) -> tuple[ArrayLike, ArrayLike]:
         return self.low, self.high

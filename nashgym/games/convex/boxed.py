@@ -1,7 +1,7 @@
 """How a game whose strategies lie in boxes is played in an environment."""
 
 from abc import abstractmethod
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from nashgym.games.base import FEATURE_BOUND, PlayableBatch
 RANDOM_PLAYS = 16
 
 
+@lru_cache(32)
 def random_actions(players: int, width: int) -> Array:
     """(RANDOM_PLAYS, players, width): a fixed sample in which each entry covers [-1, 1] evenly."""
     levels = (2 * np.arange(RANDOM_PLAYS) + 1) / RANDOM_PLAYS - 1
