@@ -24,7 +24,7 @@ def textbook_payoff(name, games, n, i, own, x):
     if name == "cournot-v0":
         top, slope = games.top_price[n].item(), games.price_slope[n].item()
         revenue = (top - slope * others) * own - slope * own**2
-        return cp.sum(revenue - games.unit_cost[n, i] * own - games.cost_growth[n, i] * own**2 / 2)
+        return cp.sum(revenue - games.unit_cost[n, i] @ own - games.cost_growth[n, i] @ own**2 / 2)
     if name == "kelly-v0":
         rest = others + games.reserve[n].item()
         return cp.sum(games.value[n, i].item() * (1 - rest * cp.inv_pos(own + rest)) - own)

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,9 +35,9 @@ def _functions(name: str, functions: Any) -> tuple[Function, ...]:
     return tuple(functions)
 
 
-def _flat(player: int) -> Function:
+def _flat(player: int, x: list[Array]) -> Array:
     """Stands in for a gradient that is derived once the shapes are known."""
-    return lambda x: np.zeros_like(x[player])
+    return np.zeros_like(x[player])
 
 
 class ConvexGame(Game):
@@ -74,7 +75,7 @@ class ConvexGame(Game):
         self._underived: list[int] = []
         if isinstance(given, Sequence):
             self._underived = [i for i, gradient in enumerate(given) if gradient is None]
-            given = [_flat(i) if gradient is None else gradient for i, gradient in enumerate(given)]
+            given = [partial(_flat, i) if g is None else g for i, g in enumerate(given)]
         gradients = _functions("gradients", given)
         if not len(costs) == len(gradients) == len(sets):
             raise ValueError(

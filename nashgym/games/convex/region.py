@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from itertools import accumulate
 
 import numpy as np
@@ -28,6 +28,19 @@ def _directions(size: int) -> Array:
     directions = rng.uniform(0.5, 1, (3, size)) * rng.choice([-1, 1], (3, size))
     directions[1] = -np.copysign(directions[1], directions[0])  # one of the two leaves any bound
     return directions
+
+
+def _clip(low: Array, high: Array, x: Array) -> Array:
+    return np.minimum(np.maximum(x, low), high)
+
+
+def _project_each(
+    low: Array, high: Array, spans: list[tuple["Region", int, int]], x: Array
+) -> Array:
+    nearest = _clip(low, high, x)
+    for region, start, stop in spans:
+        nearest[start:stop] = region.project(x[start:stop])
+    return nearest
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,23 +71,13 @@ class Region:
             np.concatenate([getattr(region, name) for region in regions])
             for name in ("low", "high", "lengths", "sloppiness")
         )
-
-        def project(x: Array) -> Array:
-            nearest = np.clip(x, low, high)
-            for region, start, stop in spans:
-                if region.tied:
-                    nearest[start:stop] = region.project(x[start:stop])
-            return nearest
-
+        project = partial(_project_each, low, high, [span for span in spans if span[0].tied])
         tied = [slice(at + s.start, at + s.stop) for region, at, _ in spans for s in region.tied]
         return cls(project, low, high, lengths, sloppiness, tuple(tied))
 
     @classmethod
     def box(cls, low: Array, high: Array, lengths: Array) -> "Region":
-        def project(x: Array) -> Array:
-            return np.minimum(np.maximum(x, low), high)
-
-        return cls(project, low, high, lengths, np.zeros(len(low)), ())
+        return cls(partial(_clip, low, high), low, high, lengths, np.zeros(len(low)), ())
 
     @cached_property
     def diameter(self) -> float:
