@@ -151,3 +151,19 @@ def test_operators_act_on_coordinates_as_on_matrices():
     for other in (left, right):
         image = blocks.matrices(blocks.operator(left, other) @ blocks.coordinates(x), x)
         np.testing.assert_allclose(image, blocks.hermitian(left @ x @ other.conj().T), atol=1e-12)
+
+
+def crowded(seed, links=10, carriers=128, cross_db=10):
+    fading = np.random.default_rng(seed).exponential(size=(links, links, carriers))
+    gains = fading * np.where(np.eye(links), 1, 10 ** (cross_db / 10))[..., None]
+    return nashgym.SisoGame(gains, budget=10 * carriers)
+
+
+def test_many_carriers_under_very_strong_interference():
+    assert solved_gap(crowded(1)) <= 1e-8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [(10, 128, 10), (10, 128, 5), (20, 64, 10), (10, 256, 10)])
+def test_auto_solves_large_games_under_very_strong_interference(size):
+    assert all(nashgym.solve(crowded(seed, *size)).converged for seed in range(5))

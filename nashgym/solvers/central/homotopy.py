@@ -3,6 +3,7 @@
 It is a logarithmic tracing procedure in the manner of Harsanyi and Selten. At t, each link
 
 - meets the fraction t of a fixed prior's interference and 1 - t of the real interference,
+- earns a mix of its utility and its rate (see `payoffs`),
 - gains t times a weighted logarithmic barrier of each of its constraints, and
 - pays t times the linear price that makes the prior its best response at t = 1.
 
@@ -19,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nashgym.checks import Array
+from nashgym.games.radio import RadioBatch
 from nashgym.solvers.central.blocks import (
     adjoint,
     coordinates,
@@ -30,6 +32,7 @@ from nashgym.solvers.central.blocks import (
     whitener,
 )
 from nashgym.solvers.central.bordered import Border, solve_bordered
+from nashgym.solvers.central.payoffs import Payoffs
 from nashgym.solvers.central.scaled import ScaledGame
 
 
@@ -68,12 +71,13 @@ class Linearisation(NamedTuple):
 class Homotopy:
     """The curve from the strictly feasible `prior`, with random barrier weights."""
 
-    def __init__(self, game: ScaledGame, prior: Array, rng: np.random.Generator) -> None:
-        self.game = game
-        self.prior_interference = game.interference(prior)
-        marginal = product(self._receivers(prior, self.prior_interference), game.direct) / np.log(2)
+    def __init__(
+        self, games: RadioBatch, game: ScaledGame, prior: Array, rng: np.random.Generator
+    ) -> None:
+        self.game, self.payoffs = game, Payoffs(games, game, prior)
+        gradient = self.payoffs.slopes(prior, 1.0).gradient
         # Weights follow each link's own payoff, since links can differ by many decades.
-        worth = (coordinates(marginal) * coordinates(prior)).sum(axis=(0, 2))
+        worth = (gradient * coordinates(prior)).sum(axis=(0, 2))
         earning = worth > 1e-100
         worth = np.where(earning, worth, worth[earning].min(initial=1.0))
         share = worth[:, None, None] / (len(prior) * len(game.eye))
@@ -90,14 +94,7 @@ class Homotopy:
         ]
         duals = self._barrier_gradients([whitener(slack) for slack in slacks])
         self.start = Point(1.0, slacks, duals)
-        self.price = coordinates(marginal + self._block_force(duals)) - game.charge(duals[1])
-
-    def _receivers(self, x: Array, interference: Array) -> Array:
-        """H^H times the inverse of all that each receiver hears."""
-        direct = self.game.direct
-        heard = np.eye(direct.shape[-2]) + interference + sandwich(direct, x)
-        inverse = 1 / heard if heard.shape[-1] == 1 else np.linalg.inv(heard)
-        return product(adjoint(direct), inverse)
+        self.price = gradient + coordinates(self._block_force(duals)) - game.charge(duals[1])
 
     def _barrier_gradients(self, whiteners: list[Array]) -> list[Array]:
         return [w * product(adjoint(r), r) for w, r in zip(self.weights, whiteners, strict=True)]
@@ -116,29 +113,24 @@ class Homotopy:
         inverses = [product(adjoint(r), r) for r in whiteners]
         targets = [t * w * inverse for w, inverse in zip(self.weights, inverses, strict=True)]
 
-        interference = game.interference(x)
-        imagined = t * (self.prior_interference - interference)
-        receivers = self._receivers(x, interference + imagined)
-        marginal = hermitian(product(receivers, game.direct))
+        slopes = self.payoffs.slopes(x, t)
         vanishing = coordinates(self._block_force(targets)) - t * self.price
-        residual = coordinates(marginal) / np.log(2) - game.charge(duals[1]) + vanishing
-        drift = vanishing - coordinates(sandwich(receivers, imagined)) / np.log(2)
+        residual = slopes.gradient - game.charge(duals[1]) + vanishing
 
-        own = operator(marginal, marginal) / np.log(2) + operator(inverses[0], duals[0])
+        own = operator(inverses[0], duals[0])
         if game.peaks is not None:
             own += operator(*(sandwich(game.peaks, a[2]) for a in (inverses, duals))).sum(axis=2)
-        coupling = product(receivers[:, :, None], game.cross)
-        blocks = (1 - t) / np.log(2) * operator(coupling, coupling)
-        blocks[:, links, links] = own
+        slopes.blocks[:, links, links] += own
 
         slack, level, target = (a[1].ravel() for a in (slacks, duals, targets))
-        room = slack / level
+        room, extra = slack / level, slopes.row_drift
+        columns, rows = (np.concatenate([game.loads, a]) for a in (slopes.columns, slopes.rows))
         steps, level_steps, factors = solve_bordered(
-            blocks,
-            Border(game.limits, game.loads, game.loads),
-            room,
-            np.array([residual, drift]),
-            np.array([room * target - slack, room * target]),
+            slopes.blocks,
+            Border(game.limits, columns, rows),
+            np.append(room, np.ones_like(extra)),
+            np.array([residual, vanishing + slopes.drift]),
+            np.block([[room * target - slack, np.zeros_like(extra)], [room * target, extra]]),
         )
 
         dx = matrices(steps, x)
@@ -146,7 +138,7 @@ class Homotopy:
         dual_moves = []
         for n, move in enumerate(moves):
             if n == 1:  # solved for above, which keeps its digits when a limit is tight
-                dual_moves.append(level_steps.reshape(move.shape))
+                dual_moves.append(level_steps[:, : len(room)].reshape(move.shape))
                 continue
             dual_move = targets[n] - hermitian(product(product(inverses[n], move), duals[n]))
             dual_move[0] -= duals[n]
