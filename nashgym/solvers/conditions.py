@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nashgym.checks import Array
-from nashgym.games.radio import MatrixForm
+from nashgym.games.matrix_form import MatrixForm
 from nashgym.solvers.central.blocks import adjoint, eigenvalues, product, sandwich, whitener
 
 MARGIN = 1e-8  # a condition must hold by this much, so that round-off proves nothing
@@ -182,7 +182,7 @@ class RadioBounds:
         """(N,): whether power that its own receiver cannot hear may disturb another link."""
         return (self.exposed & (self.gains > 0) & self.deficient).any(axis=(0, 1))
 
-    def shared(self) -> Array:
+    def shared_receiver(self) -> Array:
         """(N,): whether all links that use a carrier hear the same, up to round-off.
 
         Their gradients are then those of one concave function, the sum capacity.
@@ -194,9 +194,9 @@ class RadioBounds:
         same = differences <= 2e-15 * np.abs(first).max(axis=(2, 3))
         return (same | ~using[:, None]).all(axis=(0, 1))
 
-    def safe_tau(self) -> float:
-        """In bits. Above it, each proximal game has a diagonally dominant Upsilon."""
+    def safe_tau(self, weights: Array) -> float:
+        """For weighted rates in bits: above it, each proximal Upsilon is diagonally dominant."""
         own = self.gains[self.links, self.links]
         beta = (own[:, None] * self.gains * self.others).max(axis=2)
         alpha = np.where(self.deficient.any(axis=1), 0.0, self.flattest**2)
-        return max(float((beta.sum(axis=1) - alpha).max()), 0.0) / math.log(2)
+        return max(float((weights * (beta.sum(axis=1) - alpha)).max()), 0.0) / math.log(2)

@@ -1,7 +1,7 @@
 """`diagnose`: what the paper's sufficient conditions prove about a game."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from nashgym.checks import Array, numeric_array, real_number, refuse_where, spread
 from nashgym.games.base import Game, GameBatch, require_game
-from nashgym.games.radio import RadioGame
+from nashgym.games.matrix_form import matrix_form
+from nashgym.games.radio import RadioBatch
 from nashgym.solvers.conditions import (
     MARGIN,
     Contraction,
@@ -20,6 +21,7 @@ from nashgym.solvers.conditions import (
 
 FORMAT_VERSION = 1
 EXACT_PLAYERS = 40  # at most, for rational arithmetic on the boundary of monotonicity
+RADIO_CONDITIONS = ("gamma", "m", "upsilon", "jg_low", "received", "generated")
 LABELS = {
     "gamma": "rho(Gamma) < 1",
     "m": "M positive definite",
@@ -63,6 +65,13 @@ class Diagnosis:
         accuracy: A distance from the equilibrium, as a fraction of each link's budget or, in a
             `ConvexGame`, of the largest distance of a player at the start.
         notes: Why a condition does not apply, or what else a proof rests on.
+        shared_limits: Whether the game has shared limits, which no theorem on convergence covers.
+
+    Example:
+        >>> import nashgym
+        >>> report = nashgym.diagnose(nashgym.SisoGame([[1.0, 2.0], [2.0, 1.0]]))
+        >>> report.unique, report.guaranteed, report.conditions["gamma"].holds
+        (None, (), False)
     """
 
     unique: Literal[True] | None
@@ -72,10 +81,13 @@ class Diagnosis:
     iteration_bound: int | None
     accuracy: float
     notes: tuple[str, ...] = ()
+    shared_limits: bool = False
 
     @property
     def guaranteed(self) -> tuple[str, ...]:
         """The methods of `solve` that a theorem covers, the proximal ones above `safe_tau`."""
+        if self.shared_limits:
+            return ()
         contracting = ("best-response",) if self.iteration_bound is not None else ()
         return contracting + (("pda", "apda", "ptra") if self.monotone else ())
 
@@ -89,7 +101,7 @@ class Diagnosis:
                 "Best response is guaranteed to converge on any schedule; simultaneous updates "
                 f"reach accuracy {self.accuracy:g} within {self.iteration_bound} rounds."
             )
-        if self.monotone:
+        if "pda" in self.guaranteed:
             tau = "large enough" if self.safe_tau is None else f"above {self.safe_tau:.3g}"
             lines.append(f"PDA, APDA and PTRA are guaranteed to converge with tau {tau}.")
         if not self.guaranteed:
@@ -126,6 +138,7 @@ class Diagnosis:
             "safe_tau": self.safe_tau,
             "iteration_bound": self.iteration_bound,
             "accuracy": self.accuracy,
+            "shared_limits": self.shared_limits,
             "verdict": " ".join([*self._verdict(), *self.notes]),
         }
 
@@ -136,12 +149,13 @@ def _contracts(contraction: Contraction, accuracy: float) -> tuple[Condition, in
     return Condition(radius, rounds is not None), rounds
 
 
-def _diagnose_radio(bounds: RadioBounds, accuracy: float) -> Diagnosis:
-    names = ("gamma", "m", "upsilon", "jg_low", "received", "generated")
-    conditions, notes = dict.fromkeys(names, NOT_APPLICABLE), []
+def _diagnose_rates(bounds: RadioBounds, weights: Array, accuracy: float) -> Diagnosis:
+    """Weights leave best responses as they are, but not the monotonicity of the gradients."""
+    conditions, notes = dict.fromkeys(RADIO_CONDITIONS, NOT_APPLICABLE), []
     rounds: list[int | None] = []
-    coupling = largest_symmetric_eigenvalue(np.moveaxis(bounds.coupling, 2, 0))
-    leaking, shared = bounds.leaking(), bounds.shared()
+    tilt = np.sqrt(weights[:, None] / weights)
+    coupling = largest_symmetric_eigenvalue(np.moveaxis(bounds.coupling, 2, 0) * tilt)
+    leaking, shared = bounds.leaking(), bounds.shared_receiver() & (tilt == 1).all()
     weak = (coupling < 1 - MARGIN) & ~leaking
     monotone = (weak | shared).all()
     if monotone and not weak.all():
@@ -174,11 +188,49 @@ def _diagnose_radio(bounds: RadioBounds, accuracy: float) -> Diagnosis:
         unique=True if any(condition.holds for condition in conditions.values()) else None,
         monotone=True if monotone else None,
         conditions=conditions,
-        safe_tau=_finite(bounds.safe_tau()),
+        safe_tau=_finite(bounds.safe_tau(weights)),
         iteration_bound=min((n for n in rounds if n is not None), default=None),
         accuracy=accuracy,
         notes=tuple(notes),
     )
+
+
+def _under_shared_limits(report: Diagnosis, strictly_monotone: bool) -> Diagnosis:
+    """What is left of a report on the same game without its shared limits: monotonicity."""
+    notes = [
+        "With shared limits, players can divide a limit in many ways from which none gains by "
+        "moving alone, and the theorems on uniqueness and convergence do not apply."
+    ]
+    if strictly_monotone:
+        notes.append("There is only one variational equilibrium, where all pay the same prices.")
+    conditions = {
+        name: condition if name in ("jg_low", "upsilon_definite") else NOT_APPLICABLE
+        for name, condition in report.conditions.items()
+    }
+    return replace(
+        report,
+        unique=None,
+        conditions=conditions,
+        safe_tau=None,
+        iteration_bound=None,
+        notes=(*report.notes, *notes),
+        shared_limits=True,
+    )
+
+
+def _diagnose_radio(games: RadioBatch, accuracy: float) -> tuple[Diagnosis, bool]:
+    """The report without shared limits, and whether the game is strictly monotone."""
+    weights = games.utility.rate_weights
+    if weights is None:
+        note = (
+            "The conditions are proved for links that maximise their rates. These maximise "
+            f"{type(games.utility).__name__}, so none applies."
+        )
+        conditions = dict.fromkeys(RADIO_CONDITIONS, NOT_APPLICABLE)
+        return Diagnosis(None, None, conditions, None, None, accuracy, (note,)), False
+    bounds = RadioBounds(matrix_form(games.channel, games.feasible, 0))
+    report = _diagnose_rates(bounds, np.broadcast_to(weights, games.budget.shape)[0], accuracy)
+    return report, report.conditions["jg_low"].holds and not bounds.deficient.any()
 
 
 def _refute(games: GameBatch, alpha: Array, beta: Array) -> None:
@@ -241,6 +293,25 @@ def _diagnose_bounds(games: GameBatch, alpha: Array, beta: Array, accuracy: floa
     )
 
 
+def _diagnose_convex(
+    games: GameBatch, alpha: ArrayLike | None, beta: ArrayLike | None, accuracy: float
+) -> tuple[Diagnosis, bool]:
+    """The report without shared limits, and whether the game is strongly monotone."""
+    if alpha is None and beta is None:
+        advice = "Pass alpha and beta, your bounds on the Jacobian, to test the conditions."
+        return Diagnosis(None, None, {}, None, None, accuracy, (advice,)), False
+    if alpha is None or beta is None:
+        raise ValueError("Expected both alpha and beta, got only one of them.")
+    players = games.num_players
+    least = spread("alpha", numeric_array("alpha", alpha), (players,))
+    most = spread("beta", numeric_array("beta", beta), (players, players))
+    np.fill_diagonal(most, 0.0)
+    for name, bound in (("alpha", least), ("beta", most)):
+        refuse_where(bound < 0, name, bound, "non-negative")
+    report = _diagnose_bounds(games, least, most, accuracy)
+    return report, report.conditions["upsilon_definite"].holds
+
+
 def diagnose(
     game: Game,
     *,
@@ -248,30 +319,37 @@ def diagnose(
     beta: ArrayLike | None = None,
     accuracy: float = 1e-6,
 ) -> Diagnosis:
-    """Test the sufficient conditions for uniqueness, monotonicity and convergence.
+    """Test whether a game surely has one equilibrium, and which algorithms surely converge.
+
+    The conditions are only sufficient, so one that fails leaves the question open. Those for
+    radio games are about rates, so under another utility nothing is claimed. Under shared limits
+    only monotonicity, and uniqueness of the variational equilibrium, can be proved.
 
     Args:
+        game: A `SisoGame`, `MimoGame` or `ConvexGame` with I players.
         alpha: For a `ConvexGame`, scalar or (I,): the least eigenvalue of each cost's Hessian in
             the player's own strategy, over the feasible set, or a lower bound on it.
         beta: For a `ConvexGame`, scalar or (I, I): `beta[i, j]` bounds the spectral norm of the
             Jacobian of `gradients[i]` in `x[j]`. The diagonal is ignored.
-        accuracy: What `iteration_bound` is for.
+        accuracy: The distance from the equilibrium that `iteration_bound` is for, as a fraction
+            of each link's budget or, in a `ConvexGame`, of the distance at the start.
+
+    Returns:
+        A `Diagnosis`. Print it for a report in words.
+
+    Example:
+        >>> import nashgym
+        >>> report = nashgym.diagnose(nashgym.SisoGame([[1.0, 0.05], [0.1, 0.8]], budget=2.0))
+        >>> report.unique, report.guaranteed
+        (True, ('best-response', 'pda', 'apda', 'ptra'))
     """
-    players = require_game(game).num_players
+    games = require_game(game).batch
     accuracy = real_number("accuracy", accuracy, 0, 1, above=True)
     with np.errstate(all="ignore"):  # a bound that overflows proves nothing, which is right
-        if isinstance(game, RadioGame):
-            if alpha is not None or beta is not None:
-                raise ValueError("alpha and beta are for a ConvexGame; a radio game has its own.")
-            return _diagnose_radio(RadioBounds(game.batch.matrix_form(0)), accuracy)
-        if alpha is None and beta is None:
-            advice = "Pass alpha and beta, your bounds on the Jacobian, to test the conditions."
-            return Diagnosis(None, None, {}, None, None, accuracy, (advice,))
-        if alpha is None or beta is None:
-            raise ValueError("Expected both alpha and beta, got only one of them.")
-        least = spread("alpha", numeric_array("alpha", alpha), (players,))
-        most = spread("beta", numeric_array("beta", beta), (players, players))
-        np.fill_diagonal(most, 0.0)
-        for name, bound in (("alpha", least), ("beta", most)):
-            refuse_where(bound < 0, name, bound, "non-negative")
-        return _diagnose_bounds(game.batch, least, most, accuracy)
+        if not isinstance(games, RadioBatch):
+            report, strictly_monotone = _diagnose_convex(games, alpha, beta, accuracy)
+        elif alpha is None and beta is None:
+            report, strictly_monotone = _diagnose_radio(games, accuracy)
+        else:
+            raise ValueError("alpha and beta are for a ConvexGame; a radio game has its own.")
+    return report if games.shared is None else _under_shared_limits(report, strictly_monotone)
