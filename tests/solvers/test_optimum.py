@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import minimize
 
 import nashgym
+from nashgym.games.utilities import EnergyEfficiency
 from nashgym.solvers import optimum
 from nashgym.solvers.optimum import branch_and_bound, has_optimum
 from nashgym.solvers.optimum.boxes import upper_bound
@@ -175,3 +176,27 @@ def test_other_games_are_refused():
 def test_bad_options_are_refused(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         branch_and_bound(rayleigh(2).batch, **options)
+
+
+@pytest.mark.parametrize("draws", [40, pytest.param(1500, marks=pytest.mark.slow)])
+def test_no_feasible_grid_point_exceeds_the_bound_under_shared_limits(draws):
+    for seed in range(draws):
+        rng = np.random.default_rng(seed)
+        gains, noise, budget, weights = draw(rng, 3)
+        loads = rng.exponential(size=(2, 3)) * (rng.random((2, 3)) > 0.2)
+        limits = loads @ budget * 10 ** rng.uniform(-2, 0.2, 2) * (rng.random(2) > 0.1)
+        options = {"shared_gains": loads.T[..., None], "shared_limits": limits}
+        game = nashgym.SisoGame(gains, noise, budget, **options)
+        found = branch_and_bound(game.batch, weights, tol=1e-6, max_boxes=10**6)
+        assert found.closed[0], seed
+        assert (loads @ found.profiles[0, :, 0] <= limits * (1 + 1e-12)).all()
+        points = grid(budget)
+        use = points @ loads.T
+        points *= np.divide(limits, use, out=np.ones_like(use), where=use > limits).min(1)[:, None]
+        assert sum_rates(gains, noise, weights, points).max() <= found.bounds[0], seed
+
+
+def test_the_utility_plays_no_part():
+    gains = rayleigh(5).gains
+    plain, efficient = (nashgym.SisoGame(gains, utility=u) for u in (None, EnergyEfficiency(0.1)))
+    assert branch_and_bound(plain.batch).values == branch_and_bound(efficient.batch).values

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from nashgym.checks import Array, real_number, whole_number
 from nashgym.games.base import GameBatch
-from nashgym.games.siso.batch import SisoBatch
+from nashgym.games.siso.game import SisoBatch
 from nashgym.solvers.link_weights import link_weights
 from nashgym.solvers.optimum.boxes import round_off
 from nashgym.solvers.optimum.problem import Problem
@@ -90,7 +90,7 @@ def branch_and_bound(
 
 def _problem(game: SisoBatch, weights: Array) -> tuple[Problem, Array]:
     """The problem over the links that can earn something, and each link's most power, or 0."""
-    caps, loads = game.caps[0, :, 0], np.zeros((0, game.num_players))
+    caps, loads = game.feasible.caps[0, :, 0], np.zeros((0, game.num_players))
     with np.errstate(all="ignore"):
         if game.shared is not None:
             rows = game.shared.rows()[0, :, :, 0].T
