@@ -140,6 +140,38 @@ def test_mimo_agrees_with_cvxpy(sizes, fading, seed):
     assert regrets(rounds)[0, 0] == pytest.approx(cvxpy_mimo_regret(episode, 0), abs=1e-6)
 
 
+def convex_game(kind):
+    """Two players with two variables each, and the first one's cost in CVXPY."""
+    sets, a = [nashgym.sets.Ball(2.0, shape=2)] * 2, np.array([[1.0, -2.0], [0.5, 3.0]])
+    cost, gradient, in_cvxpy = {
+        "linear": (lambda x, y: x @ a @ y, lambda x, y: a @ y, lambda x, y: x @ (a @ y)),
+        "smooth": (
+            lambda x, y: 1e3 + np.exp(x * y).sum() - x @ a[0],
+            lambda x, y: y * np.exp(x * y) - a[0],
+            lambda x, y: 1e3 + cp.sum(cp.exp(cp.multiply(x, y))) - x @ a[0],
+        ),
+        "flat against the mean": (
+            lambda x, y: (x @ y) ** 2 + x @ a[0],
+            lambda x, y: 2 * (x @ y) * y + a[0],
+            lambda x, y: cp.square(x @ y) + x @ a[0],
+        ),
+    }[kind]
+    costs, gradients = ([lambda x, f=f: f(*x), lambda x, f=f: f(*x[::-1])] for f in (cost, gradient))
+    return nashgym.ConvexGame(costs, gradients, sets, check=False), cost, in_cvxpy
+
+
+@pytest.mark.parametrize("kind", ["linear", "smooth", "flat against the mean"])
+def test_convex_games_agree_with_cvxpy(kind):
+    game, cost, in_cvxpy = convex_game(kind)
+    profiles = np.random.default_rng(0).uniform(-1.4, 1.4, (6, 2, 2))
+    fixed = cp.Variable(2)
+    mean_cost = sum(in_cvxpy(fixed, y) for _, y in profiles) / len(profiles)
+    least = cp.Problem(cp.Minimize(mean_cost), [cp.norm(fixed) <= 2]).solve(cp.CLARABEL)
+    expected = np.mean([cost(*x) for x in profiles]) - least
+    found = regrets([(game.batch, x[None]) for x in profiles])
+    assert found[0, 0] == pytest.approx(expected, abs=1e-6)
+
+
 def test_a_link_that_follows_the_channel_has_negative_regret():
     # The good carrier alternates. Following it earns log2(1 + 6) a round, and half on each 2.
     rounds = [

@@ -158,13 +158,14 @@ def _rate_weights(games: GameBatch) -> Array | float | None:
 
 
 def _same_sets(first: GameBatch, games: GameBatch) -> Array | bool:
-    """(games,): where both have the same feasible sets."""
+    """(games,): where both are known to have the same feasible sets."""
+    if not (isinstance(first, RadioBatch) and isinstance(games, RadioBatch)):
+        return False
     if games.structure != first.structure:
         return False
     same = np.ones(first.num_games, bool)
-    if isinstance(first, RadioBatch) and isinstance(games, RadioBatch):
-        for name in first.feasible._arrays:
-            old, new = getattr(first.feasible, name), getattr(games.feasible, name)
-            if old is not new and (differs := old != new).any():
-                same &= ~differs.any(axis=tuple(range(1, differs.ndim)))
+    for name in first.feasible._arrays:
+        old, new = getattr(first.feasible, name), getattr(games.feasible, name)
+        if old is not new and (differs := old != new).any():
+            same &= ~differs.any(axis=tuple(range(1, differs.ndim)))
     return same
