@@ -165,7 +165,8 @@ class ConvexBatch(BoxedBatch):
 
         def move(model: Model, game: int, i: int) -> Array:
             own = model.players.own(i, latest[game])
-            own[:] = model.respond(self._problem(game, i, latest[game], terms), latest[game])
+            problem = self._problem(game, i, latest[game], terms)
+            own[:] = model.respond(problem, latest[game], roughly=True)
             return own
 
         return self._strategies(move)

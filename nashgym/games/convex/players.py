@@ -66,11 +66,14 @@ class Players:
         return (own.view(complex) if self.is_complex[i] else own).reshape(self.shapes[i])
 
     def vector(self, i: int, strategy: Array, name: str) -> Array:
+        """A flat copy. In an error, the player's number goes into the braces of `name`."""
         shape = self.shapes[i]
+        if strategy.shape == shape and strategy.dtype == float and not self.is_complex[i]:
+            return strategy.flatten()
         fits = strategy.shape == shape or strategy.size == 1 == math.prod(shape)
         if not fits or strategy.dtype.kind not in "biufc":
             raise ValueError(
-                f"{name} must be numbers of shape {shape}, like player {i}'s strategy, "
+                f"{name.format(i)} must be numbers of shape {shape}, like player {i}'s strategy, "
                 f"got {strategy.dtype} of shape {strategy.shape}."
             )
         if self.is_complex[i]:
@@ -122,15 +125,13 @@ class Players:
         value = evaluate(gradient, self.arguments(i, own, others))
         if value is None:
             return np.full(self.sizes[i], np.nan)
-        if value.dtype == float and value.shape == self.shapes[i] and not self.is_complex[i]:
-            return value.flatten()
-        return self.vector(i, value, f"The result of gradients[{i}]")
+        return self.vector(i, value, "The result of gradients[{}]")
 
     def project(self, i: int, own: Array) -> Array:
         region = self.sets[i]
         projection = region.nearest if isinstance(region, ConvexSet) else region
         nearest = np.asarray(projection(self.strategy(i, own)))
-        return self.vector(i, nearest, f"The result of sets[{i}]")
+        return self.vector(i, nearest, "The result of sets[{}]")
 
     def region(self, i: int, profile: Array, length: float) -> Region:
         """Player i's set, given a feasible profile and a usual length of its strategy."""

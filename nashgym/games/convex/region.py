@@ -104,7 +104,7 @@ class Region:
             changes = np.array([field(y) - value for y in self.neighbours(x, distance)]) / distance
             if changes.any():
                 break
-        return np.abs(np.nan_to_num(changes, posinf=0.0, neginf=0.0)).max(axis=0)
+        return np.abs(changes).max(axis=0, where=np.isfinite(changes), initial=0.0)
 
     def noise(self, field: Map, x: Array) -> Array:
         """Three samples of the round-off in `field`: second differences over a few last digits."""
@@ -120,7 +120,7 @@ class Region:
             still &= ~noticed
             if not still.any():
                 break
-        return np.nan_to_num(samples, posinf=0.0, neginf=0.0)
+        return np.where(np.isfinite(samples), samples, 0.0)
 
     def linear_gain(self, gradient: Array, x: Array, reach: float = math.inf) -> float:
         """The most that a convex cost with this gradient at `x` can fall within `reach`."""

@@ -74,7 +74,7 @@ class Problem:
     def minimise(self, present: Array, fallback: Array, *, roughly: bool = False) -> Minimum:
         """Search from `present` or, if the cost is singular there, on the way to `fallback`.
 
-        With `roughly`, a descent that comes to rest is not examined further.
+        With `roughly`, a descent that goes some way and comes to rest is not examined further.
         """
         present = self.region.project(present)
         for y in (present, (present + fallback) / 2, fallback):
@@ -86,13 +86,20 @@ class Problem:
             return Minimum(np.array([self._bracket(float(y[0]), float(gradient[0]))]), 0.0, True)
         for _ in range(ROUNDS):
             origin, (y, at_rest) = y, self._descend(y)
-            if at_rest and roughly:
+            if at_rest and roughly and norm(y - present) > 1e-10 * norm(self.region.sizes(y)):
                 return Minimum(y, math.inf, False)
+            doubt = self.region.linear_gain(self.gradient(y), y)
+            if doubt == 0 or doubt < 1e-10 * self._sure_gain(present, y) < math.inf:
+                return Minimum(y, doubt, True)
             found = self._polish(y if at_rest else self._pursue(y, y - origin))
             if found.exact:
                 break
             y = self._pursue(found.point, found.point - origin)
         return found
+
+    def _sure_gain(self, x: Array, y: Array) -> float:
+        before, after = self.value(x), self.value(y)
+        return before - after - 1e-12 * abs(before)
 
     def _polish(self, y: Array) -> Minimum:
         region = self.region
