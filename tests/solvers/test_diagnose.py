@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import nashgym
+from nashgym.games.utilities import EnergyEfficiency, WeightedRate
+from nashgym.sets import Box
 from nashgym.solvers.central import solve_centrally
 from nashgym.solvers.conditions import exactly_semidefinite
 from tests.solvers.test_central import gaussian
@@ -262,3 +264,60 @@ def test_exact_elimination_agrees_with_eigenvalues():
 def test_it_imports_nothing_heavy():
     code = "import sys, nashgym; nashgym.diagnose; assert not {'scipy', 'numba'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("on", [[0, 0, 0], [1, 0, 0], [0, 1, 1]])
+def test_links_that_cannot_transmit_are_left_out(on):
+    rng, on = np.random.default_rng(0), np.array(on, float)
+    gains = np.where(np.eye(3), 1, np.where(np.outer(on, on), 0.01, 50))[..., None] * [1, 0.7]
+    channels = np.sqrt(gains)[..., None, None] * (np.eye(2) + 0.1 * gaussian(rng, 3, 3, 2, 2, 2))
+    everywhere = np.broadcast_to(np.eye(2), (3, 2, 2, 2))
+    for game in (
+        nashgym.SisoGame(gains, budget=on),
+        nashgym.SisoGame(gains * on[:, None, None], mask=on),
+        nashgym.SisoGame(gains, pu_gains=np.ones((3, 1, 2)), pu_limits=on[:, None]),
+        nashgym.MimoGame(channels, budget=on),
+        nashgym.MimoGame(channels, null=everywhere * (1 - on)[:, None, None, None]),
+        nashgym.MimoGame(channels, soft=[(everywhere, on)]),
+        nashgym.MimoGame(channels, peak=[(everywhere, on)]),
+    ):
+        report = nashgym.diagnose(game)
+        assert (report.unique, report.monotone, len(report.guaranteed)) == (True, True, 4)
+        json.dumps(report.to_dict(), allow_nan=False)
+
+
+WEAK = np.array([[1.0, 0.05], [0.1, 0.8]])[..., None] * np.ones(2)
+
+
+def test_nothing_is_claimed_under_another_utility():
+    report = nashgym.diagnose(nashgym.SisoGame(WEAK, utility=EnergyEfficiency(1.0)))
+    assert (report.unique, report.monotone, report.safe_tau, report.guaranteed) == (*[None] * 3, ())
+    assert not any(condition.holds for condition in report.conditions.values())
+    assert "EnergyEfficiency" in report.to_dict()["verdict"]
+
+
+@pytest.mark.parametrize(("gains", "unique"), [(WEAK, True), (np.ones((2, 2, 2)), None)])
+def test_weights_keep_uniqueness_but_can_spoil_monotonicity(gains, unique):
+    equal, unequal = (nashgym.SisoGame(gains, utility=WeightedRate(w)) for w in (3, [1, 1e4]))
+    assert least_curvature(unequal, np.random.default_rng(0)) < -0.1
+    reports = [nashgym.diagnose(game) for game in (equal, unequal)]
+    assert [(r.unique, r.monotone) for r in reports] == [(unique, True), (unique, None)]
+    plain = nashgym.diagnose(nashgym.SisoGame(gains))
+    assert reports[0].safe_tau == pytest.approx(3 * plain.safe_tau)
+
+
+def test_shared_limits_leave_only_monotonicity():
+    radio = nashgym.SisoGame(WEAK, shared_gains=np.ones((2, 1, 2)), shared_limits=[1.0])
+    for share in (0.1, 0.3):
+        assert nashgym.nash_conv(radio, [[share] * 2, [0.5 - share] * 2]) < 1e-12
+    convex = nashgym.ConvexGame(
+        [lambda x: (x[0] - 1) ** 2, lambda x: (x[1] - 0.5) ** 2],
+        [lambda x: 2 * (x[0] - 1), lambda x: 2 * (x[1] - 0.5)],
+        [Box(0, 1)] * 2,
+        shared=([[1, 1]], [1]),
+    )
+    for report in (nashgym.diagnose(radio), nashgym.diagnose(convex, alpha=2, beta=0)):
+        assert (report.unique, report.monotone, report.guaranteed) == (None, True, ())
+        assert "one variational equilibrium" in str(report)
+        assert "guaranteed to converge" not in str(report)
+        assert report.to_dict()["shared_limits"]

@@ -16,21 +16,12 @@ from nashgym.solvers.central.blocks import (
 )
 
 
-def _without(allowed: Array, barred: Array) -> Array:
-    """The projector onto the allowed directions that no matrix in the stack `barred` sees."""
-    sizes = np.trace(barred, axis1=-2, axis2=-1).real[..., None, None]
-    seen = (barred / np.where(sizes > 0, sizes, 1.0)).sum(axis=0)
-    values, axes = np.linalg.eigh(np.eye(allowed.shape[-1]) - allowed + seen)
-    axes = axes * (values < 1e-13)[..., None, :]
-    return axes @ adjoint(axes)
-
-
 class ScaledGame:
     """A radio game in variables X (N, I, d, d), with Q = B X B^H, unit noise and limits near 1.
 
     A forbidden direction becomes one that spends budget and sends nothing, so that every block
     has the same size and the feasible set has an interior. For the same reason a shared limit of
-    0 forbids the directions that it sees, and is then left out.
+    0, which only a SISO game can have, forbids the carriers that it sees and is then left out.
     """
 
     def __init__(self, form: MatrixForm, shared: SharedLimits | None = None) -> None:
@@ -45,7 +36,7 @@ class ScaledGame:
             rows = shared.rows()[0].reshape(allowed.shape[1], -1, len(allowed), *self.eye.shape)
             rows = np.moveaxis(rows.real if scalar else rows, 0, 2)
             kept = self.shared_limits > 0
-            allowed = allowed if kept.all() else _without(allowed, rows[~kept])
+            allowed = allowed * ~rows[~kept].any(axis=0)
             loads = rows[kept] / self.shared_limits[kept].reshape(-1, 1, 1, 1, 1)
 
         is_allowed, axes = np.linalg.eigh(allowed)
