@@ -156,7 +156,9 @@ def convex_game(kind):
             lambda x, y: cp.square(x @ y) + x @ a[0],
         ),
     }[kind]
-    costs, gradients = ([lambda x, f=f: f(*x), lambda x, f=f: f(*x[::-1])] for f in (cost, gradient))
+    costs, gradients = (
+        [lambda x, f=f: f(*x), lambda x, f=f: f(*x[::-1])] for f in (cost, gradient)
+    )
     return nashgym.ConvexGame(costs, gradients, sets, check=False), cost, in_cvxpy
 
 
@@ -251,7 +253,7 @@ def test_the_certificate_bounds_the_true_gap():
         past.add(game.batch, game.batch.measure(x[None]))
     past.close()
     which = np.array([0])
-    search = best._Search(which, fixed, *best.slopes(past, fixed, which), np.ones((1, 2)))
+    search = best._Search(which, fixed, *best.slopes(past, fixed, which), None, None)
     earned = np.mean([siso_oracle.rates(game, x).sum() for game, x in episode])
     optimum = earned + sum(cvxpy_siso_regret(episode, link, np.ones(12)) for link in (0, 1))
     gap = optimum - past.mean(best._payoffs, fixed, which).sum()

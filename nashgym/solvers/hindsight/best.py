@@ -16,14 +16,11 @@ import numpy as np
 from nashgym.checks import Array
 from nashgym.games.base import GameBatch, Terms, inner
 from nashgym.solvers.hindsight.history import History
-from nashgym.solvers.hindsight.stand_in import slopes, stand_in
+from nashgym.solvers.hindsight.stand_in import shortest_length, slopes, stand_in
 
 TOLERANCE = 1e-7  # on the sum of the players' gaps, as a fraction of the game's payoff scale
 ROUND_OFF = 1e-13  # of the payoffs themselves, which may hold a large constant
 MOST_STEPS = 300
-PLAIN_STEPS = (
-    25  # after these the stand-in gains a proximal term, in case it is flat where F is not
-)
 
 
 class _Search(NamedTuple):
@@ -34,6 +31,7 @@ class _Search(NamedTuple):
     slope: Array  # of F at x
     fit: Array  # the slope that a stand-in should have at x
     length: Array  # (games, players)
+    tau: Array  # of a proximal term that h gains if it is flat where F is not
 
     def only(self, kept: Array) -> "_Search":
         return _Search(*(part[kept] for part in self))
@@ -67,13 +65,13 @@ def _maximise(history: History, tolerances: Array) -> tuple[Array, Array]:
     best, certified = history.first.uniform(), np.zeros(len(tolerances), bool)
     which = np.flatnonzero(history.defined)
     x = best[which]
-    search = _Search(which, x, *slopes(history, x, which), np.ones(x.shape[:2]))
+    ones = np.ones(x.shape[:2])
+    search = _Search(which, x, *slopes(history, x, which), ones, 0 * ones)
     share = history.commonest.count / history.rounds
-    for step in range(MOST_STEPS):
-        which, x, slope, fit, length = search
+    for _ in range(MOST_STEPS):
+        which, x, slope, fit, length, tau = search
         games, measured, weight = stand_in(history, which, x, fit)
         own_slope = games.gradient(x, measured)
-        tau = games.curvature(x, measured) if step >= PLAIN_STEPS else np.zeros(length.shape)
         price = own_slope - _times(length / weight, slope)
         move = _respond(games, measured, Terms(tau, x, price)) - x
 
@@ -95,26 +93,31 @@ def _maximise(history: History, tolerances: Array) -> tuple[Array, Array]:
 
 def _stepped(history: History, search: _Search, move: Array, own_bend: Array) -> _Search:
     """Take `move` where it does not overshoot, and fit the next length to what it showed."""
-    which, x, slope, fit, length = search
+    which, x, slope, fit, length, tau = search
     next_slope, next_fit = slopes(history, x + move, which)
     bend = inner(slope - next_slope, move)
     fitted = np.divide(own_bend, bend, out=length.copy(), where=bend > 0)
     taken = length <= 2 * fitted  # F rose, if it is near quadratic
+    if (flat := (bend > 0) & (fitted < shortest_length(history))).any():
+        tau = tau + np.divide(bend - own_bend, inner(move, move), out=0 * tau, where=flat)
+        taken &= ~flat
+        fitted[flat] = 1.0
     return _Search(
         which,
         x + _times(taken, move),
         _times(taken, next_slope) + _times(~taken, slope),
         _times(taken, next_fit) + _times(~taken, fit),
         fitted.clip(length / 100, length * 100),
+        tau,
     )
 
 
 def _gap(history: History, search: _Search, share: float) -> Array:
     """(games,): at most how far the sum of the players' F is from its maximum."""
-    which, x, slope, _, length = search
+    which, x, slope = search[:3]
     games, measured = history.commonest.games.take(which), history.commonest.measured[which]
     price = games.gradient(x, measured) - slope / share
-    y = _respond(games, measured, Terms(np.zeros(length.shape), x, price))
+    y = _respond(games, measured, Terms(np.zeros(x.shape[:2]), x, price))
     gains = games.payoffs(y, measured) - games.payoffs(x, measured) - inner(price, y - x)
     return share * abs(gains).sum(axis=1)  # a gain below 0 would be the response's own error
 

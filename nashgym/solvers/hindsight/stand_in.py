@@ -57,6 +57,11 @@ def stand_in(history: History, which: Array, x: Array, slope: Array) -> StandIn:
     return StandIn(games.with_utility(None).with_channels(channels), measured, weight)
 
 
+def shortest_length(history: History) -> float:
+    """A shorter step shows that the stand-in is flat in some direction. A radio's never is."""
+    return 0.0 if isinstance(history.first, RadioBatch) else 0.25
+
+
 def _matrix_channels(x: Array, slope: Array) -> Array:
     """H such that `log det(I + H x H^H)` has `slope` at `x`."""
     values, vectors = np.linalg.eigh(slope)
