@@ -9,17 +9,24 @@ import pettingzoo
 from nashgym.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from nashgym import algorithms as algorithms
     from nashgym import learning as learning
     from nashgym import sets as sets
     from nashgym.envs.multi_agent import aec_env as aec_env
     from nashgym.envs.multi_agent import parallel_env as parallel_env
+    from nashgym.evaluation.benchmark import benchmark as benchmark
     from nashgym.evaluation.evaluate import evaluate as evaluate
+    from nashgym.evaluation.ranking import Benchmark as Benchmark
     from nashgym.evaluation.result import Evaluation as Evaluation
     from nashgym.evaluation.sweep import sweep as sweep
     from nashgym.games.base import nash_conv as nash_conv
     from nashgym.games.convex.game import ConvexGame as ConvexGame
     from nashgym.games.mimo.game import MimoGame as MimoGame
     from nashgym.games.siso.game import SisoGame as SisoGame
+    from nashgym.games.utilities import EnergyEfficiency as EnergyEfficiency
+    from nashgym.games.utilities import Rate as Rate
+    from nashgym.games.utilities import Utility as Utility
+    from nashgym.games.utilities import WeightedRate as WeightedRate
     from nashgym.policies.reference import list_policies as list_policies
     from nashgym.scenarios.base import Scenario as Scenario
     from nashgym.scenarios.files.load import load_channels as load_channels
@@ -41,6 +48,10 @@ _HOMES = {
     "MimoGame": "games.mimo.game",
     "ConvexGame": "games.convex.game",
     "nash_conv": "games.base",
+    "Utility": "games.utilities",
+    "Rate": "games.utilities",
+    "WeightedRate": "games.utilities",
+    "EnergyEfficiency": "games.utilities",
     "solve": "solvers.solve",
     "solve_all": "solvers.solve",
     "Solution": "solvers.solution",
@@ -59,9 +70,11 @@ _HOMES = {
     "list_policies": "policies.reference",
     "evaluate": "evaluation.evaluate",
     "Evaluation": "evaluation.result",
+    "benchmark": "evaluation.benchmark",
+    "Benchmark": "evaluation.ranking",
     "sweep": "evaluation.sweep",
 }
-_SUBMODULES = ("sets", "learning")
+_SUBMODULES = ("algorithms", "sets", "learning")
 __all__ = [*_HOMES, *_SUBMODULES]
 
 gymnasium.register(

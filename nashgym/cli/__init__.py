@@ -10,16 +10,18 @@ from typing import Annotated, Any
 
 import typer
 
-import nashgym
+from nashgym.cli.baselines import baselines
+from nashgym.cli.benchmark import benchmark
 from nashgym.cli.demo import demo
 from nashgym.cli.evaluate import evaluate
 from nashgym.cli.scenarios import scenarios
 from nashgym.cli.solve import solve
 from nashgym.cli.sweep import sweep
 from nashgym.cli.train import train
+from nashgym.version import __version__
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (demo, scenarios, solve, evaluate, sweep, train):
+for command in (demo, scenarios, solve, evaluate, benchmark, sweep, train, baselines):
     app.command()(command)
 
 
@@ -30,7 +32,7 @@ def _overview(
 ) -> None:
     """Spectrum-sharing games, with exact distance from equilibrium. Start with: nashgym demo"""
     if version or context.invoked_subcommand is None:
-        print(nashgym.__version__ if version else context.get_help())
+        print(__version__ if version else context.get_help())
         raise typer.Exit
 
 

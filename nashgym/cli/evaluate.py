@@ -24,7 +24,16 @@ def evaluate(
     seed: SeedOption = 0,
     opponents: options.OpponentsOption = None,
     max_cycles: options.StepsOption = 64,
-    baselines: options.BaselinesOption = "equilibrium,selected,wmmse",
+    at_round: Annotated[
+        list[int] | None,
+        typer.Option("--round", min=1, help="Also show this earlier round. May be repeated."),
+    ] = None,
+    observation: Annotated[
+        str | None,
+        typer.Option(help="What policies see: local, neighbours, graph, global or payoff."),
+    ] = None,
+    action: Annotated[str | None, typer.Option(help="normalised, physical or discrete.")] = None,
+    baselines: options.BaselinesOption = None,
     metrics: Annotated[
         str | None, typer.Option(help="The table's columns, between commas, or 'all'.")
     ] = None,
@@ -38,8 +47,8 @@ def evaluate(
     as_json: JsonOption = False,
 ) -> None:
     """Score policies against the equilibrium, on the same held-out channels."""
-    import nashgym
     from nashgym.checks import one_of
+    from nashgym.evaluation.evaluate import evaluate as run_evaluation
     from nashgym.evaluation.metrics import METRICS
     from nashgym.evaluation.result import SUFFIXES
 
@@ -51,22 +60,27 @@ def evaluate(
         one_of("file suffix", path.suffix.lower(), SUFFIXES)
     source, policies = resolve_scenario(scenario, settings), options.named_policies(policy)
     with progress_bar("Evaluating") as on_progress:
-        result = nashgym.evaluate(
+        result = run_evaluation(
             policies,
             source,
             episodes,
             seed,
-            baselines=options.baseline_names(baselines),
+            baselines=options.names_in(baselines),
             opponents=opponents and options.find_policy(opponents),
             workers=workers,
             address=address,
             on_progress=on_progress,
             max_cycles=max_cycles,
+            rounds=at_round or (),
+            observation=observation,
+            action=action,
         )
     if as_json:
         print_json(result.to_dict())
     else:
         print(f"{source.name}: last step of {episodes} held-out episodes, with 95% intervals\n")
         print(result.to_text(columns))
+        for number in at_round or ():
+            print(f"\nRound {number}\n{result.at_round(number)}")
     for path in out or ():
         typer.echo(f"Saved {result.save(path, columns)}", err=True)

@@ -1,4 +1,4 @@
-"""The options of `evaluate` and `sweep`, and the policies that they name."""
+"""The options of `evaluate`, `sweep` and `benchmark`, and the policies that they name."""
 
 import importlib
 import os
@@ -15,8 +15,9 @@ PolicyOption = Annotated[
     typer.Option(
         "--policy",
         metavar="[NAME=]POLICY",
-        help="A reference policy, a checkpoint folder or module:callable. May be repeated; "
-        "policies given one NAME are its training seeds.",
+        help="A reference policy, baseline:NAME, a checkpoint folder, or module:object (a "
+        "callable, a class or a model). May be repeated; policies given one NAME are its "
+        "training seeds.",
     ),
 ]
 OpponentsOption = Annotated[
@@ -25,14 +26,23 @@ OpponentsOption = Annotated[
 EpisodesOption = Annotated[int, typer.Option(min=1)]
 StepsOption = Annotated[int, typer.Option("--max-cycles", min=1, help="Steps in an episode.")]
 BaselinesOption = Annotated[
-    str, typer.Option(help="Which to compare with, between commas; 'none' is quickest.")
+    str | None,
+    typer.Option(
+        help="Which of equilibrium, selected, wmmse, best-wmmse and optimum to compare with, "
+        "between commas. By default the first three; 'none' is quickest."
+    ),
 ]
 WorkersOption = Annotated[int | None, typer.Option(min=1, help="The number of processes.")]
 AddressOption = Annotated[str | None, typer.Option(help="A Ray cluster's address, or 'local'.")]
 
 
-def baseline_names(text: str) -> list[str]:
+def names_in(text: str | None) -> list[str] | None:
+    if text is None:
+        return None
     return [] if text == "none" else [name.strip() for name in text.split(",")]
+
+
+baseline_names = names_in  # TEMPORARY
 
 
 def named_policies(given: Sequence[str] | None) -> dict[str, list[Any]]:
@@ -46,18 +56,14 @@ def named_policies(given: Sequence[str] | None) -> dict[str, list[Any]]:
 
 
 def find_policy(source: str) -> Any:
-    from nashgym.checks import one_of
-    from nashgym.policies.reference import REFERENCE
+    from nashgym.policies.lookup import resolve
 
-    if source in REFERENCE:
-        return source
-    if os.path.exists(source) or (os.sep in source and ":" not in source):
-        from nashgym.learning import load_policy
-
-        return load_policy(source)
     module, colon, attribute = source.partition(":")
-    if not colon:
-        return one_of("policy (or folder, or module:callable)", source, REFERENCE)
+    if not colon or module == "baseline" or os.path.exists(source):
+        return resolve(source)
+    if os.sep in module:  # a file somewhere else
+        folder, module = os.path.split(module)
+        sys.path.insert(0, os.path.abspath(folder))
     if os.getcwd() not in sys.path:
         sys.path.insert(0, os.getcwd())
     try:

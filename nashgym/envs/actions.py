@@ -1,12 +1,13 @@
-"""The two ways from actions to feasible profiles, and the checks on actions."""
+"""The ways from actions to feasible profiles, and the checks on actions."""
 
 import math
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Discrete, MultiDiscrete
 
-from nashgym.checks import Array, numeric_array
+from nashgym.checks import Array, numeric_array, refuse_where
+from nashgym.games.base import PlayableBatch
 from nashgym.games.compiled import kernel
 from nashgym.games.radio import RadioBatch
 
@@ -34,29 +35,44 @@ def checked_actions(actions: Any, shape: tuple[int, ...], name: str = "action") 
 
 
 class NormalisedActions:
-    """Entries in [-1, 1], scaled to what each carrier allows and shrunk until all limits hold."""
+    """Entries in [-1, 1], scaled to what each carrier allows and shrunk until all limits hold.
 
-    def __init__(self, sample: RadioBatch) -> None:
-        self.space: Box[Any] = Box(-1.0, 1.0, (sample.action_size,), np.float32)
+    Inside the core, every kind of action is an array (games, players, `size`).
+    """
+
+    def __init__(self, sample: PlayableBatch) -> None:
+        self.size = sample.action_size
+        self.space: Any = Box(-1.0, 1.0, (self.size,), np.float32)
+
+    def joint_space(self, players: int) -> Any:
+        low, high = (np.tile(bound, players) for bound in (self.space.low, self.space.high))
+        return Box(low, high, dtype=self.space.dtype.type)
 
     def check(self, actions: Any, shape: tuple[int, ...], name: str = "action") -> Array:
         return checked_actions(actions, shape, name)
 
-    def encode(self, games: RadioBatch, x: Array) -> Array:
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        """(count, size): actions drawn uniformly."""
+        low, high = self.space.low, self.space.high
+        return low + rng.random((count, self.size)) * (high - low)
+
+    def encode(self, games: PlayableBatch, x: Array) -> Array:
         return games.encode(x)
 
-    def play(self, games: RadioBatch, actions: Array) -> tuple[Array, Array, Array, Array]:
+    def play(self, games: PlayableBatch, actions: Array) -> tuple[Array, Array, Array, Array]:
         return games.play(actions)
 
 
 class PhysicalActions(NormalisedActions):
     """Powers, or covariances with real and imaginary parts interleaved, which are projected."""
 
-    def __init__(self, sample: RadioBatch) -> None:
+    def __init__(self, sample: PlayableBatch) -> None:
+        if not isinstance(sample, RadioBatch):
+            raise ValueError("Only radio links have physical actions; use env.encode(profile).")
         x, most = sample.uniform(), float(sample.budget.max()) or 1.0
         self.dtype, self.strategy_shape = x.dtype, x.shape[2:]
-        least = -most if x.dtype.kind == "c" else 0.0
-        self.space = Box(least, most, self.encode(sample, x).shape[2:], np.float64)
+        self.size = self.encode(sample, x).shape[2]
+        self.space = Box(-most if x.dtype.kind == "c" else 0.0, most, (self.size,), np.float64)
 
     def check(self, actions: Any, shape: tuple[int, ...], name: str = "action") -> Array:
         """Also takes each link's strategy in its own shape."""
@@ -68,14 +84,62 @@ class PhysicalActions(NormalisedActions):
                     actions = reals.reshape(shape)
         return checked_actions(actions, shape, name)
 
-    def encode(self, games: RadioBatch, x: Array) -> Array:
+    def encode(self, games: PlayableBatch, x: Array) -> Array:
         return x.copy().view(np.float64).reshape(*x.shape[:2], -1)
 
-    def play(self, games: RadioBatch, actions: Array) -> tuple[Array, Array, Array, Array]:
+    def play(self, games: PlayableBatch, actions: Array) -> tuple[Array, Array, Array, Array]:
         wanted = actions.view(self.dtype).reshape(*actions.shape[:2], *self.strategy_shape)
         x = games.project(wanted)
         measured = games.measure(x)
         return x, measured, games.payoffs(x, measured), games.features(x, measured)
 
 
-ACTIONS = {"normalised": NormalisedActions, "physical": PhysicalActions}
+class DiscreteActions(NormalisedActions):
+    """One whole number, `10 * carrier + level`: a link sends on that carrier alone.
+
+    Level 0 is silence. Levels 1 to 9 rise in steps of 4 dB to the most that the carrier allows.
+    """
+
+    LEVELS = np.append(0.0, 10 ** (0.4 * np.arange(-8, 1)))
+
+    def __init__(self, sample: PlayableBatch) -> None:
+        if not isinstance(sample, RadioBatch) or sample.action_size != sample.num_carriers:
+            raise ValueError("Only links with one transmit antenna have discrete actions.")
+        self.size, self.count = 1, sample.num_carriers * len(self.LEVELS)
+        self.space = Discrete(self.count)
+        # With complex channels, an action scales the amplitude and not the power.
+        self.heights = self.LEVELS**0.5 if sample.uniform().dtype.kind == "c" else self.LEVELS
+
+    def joint_space(self, players: int) -> Any:
+        return MultiDiscrete([self.count] * players)
+
+    def check(self, actions: Any, shape: tuple[int, ...], name: str = "action") -> Array:
+        flat = checked_actions(actions, shape, name)
+        outside = (flat != flat.round()) | (flat < 0) | (flat >= self.count)
+        wanted = f"a whole number from 0 to {self.count - 1}"
+        refuse_where(outside.reshape(shape), name, flat.reshape(shape), wanted)
+        return flat
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        return rng.integers(self.count, size=(count, 1))
+
+    def encode(self, games: PlayableBatch, x: Array) -> Array:
+        """The carrier with the most power, at the level nearest to the link's whole power."""
+        heights = (games.encode(x) + 1) / 2
+        borders = np.sqrt(self.heights[1:] * np.maximum(self.heights[:-1], self.heights[1] / 4))
+        level = np.searchsorted(borders, heights.sum(axis=2))
+        carrier = abs(x).reshape(heights.shape).argmax(axis=2)
+        return (len(self.LEVELS) * carrier + level)[..., None]
+
+    def play(self, games: PlayableBatch, actions: Array) -> tuple[Array, Array, Array, Array]:
+        carrier, level = np.divmod(actions.astype(np.int64), len(self.LEVELS))
+        normalised = np.full((*actions.shape[:2], games.action_size), -1.0)
+        np.put_along_axis(normalised, carrier, 2 * self.heights[level] - 1, axis=2)
+        return games.play(normalised)
+
+
+ACTIONS = {
+    "normalised": NormalisedActions,
+    "physical": PhysicalActions,
+    "discrete": DiscreteActions,
+}

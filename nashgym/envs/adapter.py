@@ -1,10 +1,15 @@
 """What every adapter offers beside its framework's interface."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
+
+from gymnasium.utils.seeding import np_random
 
 from nashgym.checks import Array, one_of, whole_number
 from nashgym.envs.core import Core
-from nashgym.games.radio import RadioGame
+from nashgym.envs.options import IMPAIRMENTS, OPTIONS
+from nashgym.games.base import Game
+from nashgym.limits import MAX_CYCLES
 
 if TYPE_CHECKING:
     from nashgym.envs.render import Screen
@@ -12,18 +17,38 @@ if TYPE_CHECKING:
 RENDER_METADATA = {"render_modes": ["rgb_array", "human"], "render_fps": 4}
 
 
-class Adapter:
+def player_infos(core: Core) -> list[dict[str, Any]]:
+    """An `info` for each player of each game."""
+    (first, values), *others = core.outcomes().items()
+    infos = [{first: value} for value in values.ravel().tolist()]
+    for key, values in others:
+        for info, value in zip(infos, values.ravel().tolist(), strict=True):
+            info[key] = value
+    return infos
+
+
+class _FixedOption:
+    """An option that can be read as an attribute. Setting it would have no effect."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, adapter: Any, owner: type) -> Any:
+        if adapter is None:
+            return self
+        core = adapter.core
+        return getattr(core.impairments if self.name in IMPAIRMENTS else core, self.name)
+
+    def __set__(self, adapter: Any, value: object) -> None:
+        raise ValueError(f"{self.name} is fixed when an environment is made: make another with it.")
+
+
+class HasOptions:
+    """The options as attributes. Only `max_cycles` can change."""
+
     core: Core
-    render_mode: str | None
-    _screen: "Screen | None" = None
-
-    def _attach(self, core: Core, render_mode: str | None) -> None:
-        if render_mode is not None:
-            one_of("render_mode", render_mode, ("rgb_array", "human"))
-        self.core, self.render_mode = core, render_mode
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_screen": None}
+    scenario, reward, observation, action = (_FixedOption() for _ in range(4))
+    measurement_noise_db, measurement_delay, update_probability = (_FixedOption() for _ in range(3))
 
     @property
     def max_cycles(self) -> int:
@@ -31,41 +56,98 @@ class Adapter:
 
     @max_cycles.setter
     def max_cycles(self, steps: int) -> None:
-        self.core.max_cycles = whole_number("max_cycles", steps)
+        self.core.max_cycles = whole_number("max_cycles", steps, 1, MAX_CYCLES)
+
+    def _apply_reset_options(self, options: Mapping[str, Any] | None) -> None:
+        """Keys that are no option of ours pass, as PettingZoo requires."""
+        for option, value in options.items() if options else ():
+            if option in OPTIONS or option == "scenario":
+                setattr(self, option, value)
+
+
+class Adapter(HasOptions):
+    _render_mode: str | None = None
+    _screen: "Screen | None" = None
+
+    def _attach(self, core: Core, render_mode: str | None) -> None:
+        self.core, self.render_mode = core, render_mode
+
+    @property
+    def render_mode(self) -> str | None:
+        return self._render_mode
+
+    @render_mode.setter
+    def render_mode(self, mode: str | None) -> None:
+        if mode is not None:
+            one_of("render_mode", mode, ("rgb_array", "human"))
+        if mode != self._render_mode:
+            self._close_screen()
+        self._render_mode = mode
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_screen": None}
 
     def _picture(self, index: int = 0) -> Array | None:
-        if self.render_mode is None:
+        if self._render_mode is None:
             return None
         self.core.require_reset()
         if self._screen is None:
             from nashgym.envs.render import Screen
 
-            self._screen = Screen(in_window=self.render_mode == "human")
+            self._screen = Screen(in_window=self._render_mode == "human")
         return self._screen.draw(self.core, index)
 
-    def close(self) -> None:
+    def _close_screen(self) -> None:
         if self._screen is not None:
             self._screen.close()
             self._screen = None
 
+    def close(self) -> None:
+        self._close_screen()
+
 
 class OneGame(Adapter):
-    """An adapter over a batch of one."""
+    """An adapter over a batch of one, whose `np_random` draws the games."""
+
+    _np_random: Any = None
+    _np_random_seed: int | None = None
 
     @property
-    def game(self) -> RadioGame:
+    def np_random(self) -> Any:
+        if self._np_random is None:
+            self._np_random, self._np_random_seed = np_random()
+        return self._np_random
+
+    @np_random.setter
+    def np_random(self, generator: Any) -> None:
+        self._np_random, self._np_random_seed = generator, -1  # Gymnasium's mark for "unknown"
+
+    def _reset_core(self, seed: int | None, options: Mapping[str, Any] | None) -> Array:
+        core, seed = self.core, None if seed is None else whole_number("seed", seed, 0)
+        self._apply_reset_options(options)
+        inherited = core.is_unused_copy and core.rngs and self._np_random is core.rngs[0]
+        if seed is not None or inherited:
+            self._np_random, self._np_random_seed = np_random(seed)
+        observations = core.reset([self.np_random])
+        if self._render_mode == "human":
+            self.render()
+        return observations
+
+    @property
+    def game(self) -> Game:
         """This episode's game; where channels fade, the one that the next action will meet."""
         self.core.require_reset()
         return self.core.games.game(0)
 
     @property
-    def profile(self) -> Array:
-        """The powers or covariances that the last step applied."""
+    def profile(self) -> Any:
+        """The strategies that the last step applied: for radio links, powers or covariances."""
         self.core.require_reset()
-        return self.core.profile[0].copy()
+        x = self.core.profile[0].copy()
+        return x if self.core.is_radio else self.game.unpack(x)
 
     def regret(self) -> Array:
-        """Each link's regret in the last step, on the channel that its action met."""
+        """Each player's regret in the last step, in the game that its action met."""
         return self.core.regret()[0]
 
     def state(self) -> Array:
@@ -76,4 +158,5 @@ class OneGame(Adapter):
         return self._picture()
 
     def _actions_for(self, profile: Any) -> Array:
-        return self.core.encode(self.game.pack_feasible(profile, "profile"))[0]
+        actions = self.core.encode(self.game.pack_feasible(profile, "profile"))
+        return actions.reshape(-1, *self.core.action_space.shape)

@@ -1,58 +1,43 @@
 """The one environment, over a batch of games. Every adapter is a view of it."""
 
+import copy
 import dataclasses
-from collections import deque
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from gymnasium.error import ResetNeeded
 from gymnasium.spaces import Box
 
+from nashgym import limits
 from nashgym.checks import Array, one_of, whole_number
 from nashgym.envs.actions import ACTIONS
-from nashgym.envs.observations import OBSERVATIONS, global_state
-from nashgym.envs.rewards import REWARDS
-from nashgym.games.radio import FEATURE_BOUND, RadioBatch
+from nashgym.envs.functions import GameFunction
+from nashgym.envs.impaired import Impaired
+from nashgym.envs.observations import global_state, observation_part
+from nashgym.envs.options import OPTIONS, refuse_unknown
+from nashgym.envs.rewards import reward_part
+from nashgym.envs.sight import Sight
+from nashgym.envs.streams import Generators, generators
+from nashgym.games.base import FEATURE_BOUND
+from nashgym.games.radio import RadioBatch
 from nashgym.scenarios.base import Impairments
-from nashgym.scenarios.propagation import normals
 from nashgym.scenarios.registry import ScenarioLike, get_scenario
 
 DEFAULT_SCENARIO = "siso-small-v0"
-_IMPAIRMENTS = [field.name for field in dataclasses.fields(Impairments)]
-OPTIONS = ("reward", "observation", "action", "max_cycles", *_IMPAIRMENTS)
-
-
-class Measurement(NamedTuple):
-    """The channels, the profile on air, and the interference that the links found."""
-
-    games: RadioBatch
-    x: Array
-    interference: Array
-
-
-def generators(seed: int | Sequence[int | None] | None, count: int) -> list[np.random.Generator]:
-    """One for each game. Game n of a batch gets `seed + n`, as in Gymnasium's own vectors."""
-    if isinstance(seed, Sequence | np.ndarray) and not isinstance(seed, str):
-        seeds = [None if one is None else whole_number("seed", one, 0) for one in seed]
-        if len(seeds) != count:
-            raise ValueError(f"Expected one seed or a list of {count}, got {len(seeds)} seeds.")
-    else:
-        first = None if seed is None else whole_number("seed", seed, 0)
-        seeds = [None if first is None else first + n for n in range(count)]
-    return [np.random.default_rng(one) for one in seeds]
+DEFAULT_CYCLES = 64
 
 
 class Core:
-    """Games that start and end together. Arrays are (games, links, ...).
+    """Games that start and end together. Arrays are (games, players, ...).
 
-    In a step every link transmits and is rewarded; the channels then move on, if they fade, and
-    the links measure them under the powers still on air.
+    In a step every player acts and is rewarded. The games then move on, if their channels fade,
+    and the players measure them under the strategies still in play.
 
     Attributes:
         games: The games that the next actions will meet.
-        met, profile, interference, rates: The games that the last actions met, and what happened.
-        seen: The links' latest `Measurement`, with its noise and delay.
+        last_games, profile, measured, payoffs: The games that the last actions met, and what
+            happened in them.
+        sight: What the players know now, with its noise and delay.
     """
 
     def __init__(
@@ -60,89 +45,161 @@ class Core:
         scenario: ScenarioLike = DEFAULT_SCENARIO,
         num_games: int = 1,
         *,
-        reward: str = "rate",
-        observation: str | None = None,
-        action: str = "normalised",
-        max_cycles: int = 64,
+        reward: str | GameFunction = "payoff",
+        observation: str | GameFunction | None = None,
+        action: str | None = None,
+        max_cycles: int = DEFAULT_CYCLES,
         **impairments: Any,
     ) -> None:
-        for option in impairments:
-            one_of("option", option, OPTIONS)
+        refuse_unknown(impairments, OPTIONS)
+        self.num_games = whole_number("the number of games", num_games, 1, limits.MAX_GAMES)
+        self.max_cycles = whole_number("max_cycles", max_cycles, 1, limits.MAX_CYCLES)
         self.scenario = get_scenario(scenario)
-        self.impairments = dataclasses.replace(self.scenario.impairments, **impairments)
-        self.num_games = whole_number("the number of games", num_games)
-        self.max_cycles = whole_number("max_cycles", max_cycles)
-        self.reward = one_of("reward", reward, REWARDS)
-        kind = self.scenario.observation if observation is None else observation
-        self.observation = one_of("observation", kind, OBSERVATIONS)
-        self._rewards, self._observe = REWARDS[reward], OBSERVATIONS[kind]
-        self._exact = self.impairments == Impairments()
+        changes = {name: value for name, value in impairments.items() if value is not None}
+        self.impairments = dataclasses.replace(self.scenario.impairments, **changes)
+        self._impaired = None if self.impairments == Impairments() else Impaired(self.impairments)
 
         sample = self.scenario.start([np.random.default_rng(0)]).games
-        self.num_links, self.num_carriers = sample.num_players, sample.num_carriers
-        self.action_map = ACTIONS[one_of("action", action, ACTIONS)](sample)
-        self.action_space = self.action_map.space
-        self.action_shape = (self.num_games, self.num_links, *self.action_space.shape)
+        sample.action_size  # noqa: B018 (a game with an unbounded set refuses here)
         x = sample.uniform()
         measured = sample.measure(x)
         local = sample.features(x, measured)
-        self.observation_space = _feature_space(self._observe(sample, x, measured, local)[0, 0])
-        self.state_space = _feature_space(global_state(sample, local))
-        self._observation_shape = (self.num_games, self.num_links, -1)
-        self.rngs: Sequence[np.random.Generator] | None = None
+        self._sample = sample, x, measured, local
+        self.is_radio, self.has_shared_limits = isinstance(sample, RadioBatch), bool(sample.shared)
+        self.pays_rates = isinstance(sample, RadioBatch) and sample.pays_rates
+        self.num_links, self.num_carriers = local.shape[1:3]
+        self.state_space = _box(FEATURE_BOUND, global_state(sample, local).size)
+        self._check_size()
+        if self.impairments.measurement_noise_db and not self.is_radio:
+            raise ValueError("Only radio links measure interference: drop measurement_noise_db.")
+        self.reward, self.reward_part = reward, reward_part(reward, sample)
+        self._use(self.scenario.observation if observation is None else observation, action)
+        self.rngs: Generators | None = None
+        self.is_unused_copy = False
+
+    def _check_size(self) -> None:
+        entries = self.num_games * self.state_space.shape[0]
+        if entries > limits.MAX_BATCH_ENTRIES:
+            raise ValueError(
+                f"{self.num_games:,} games of {self.scenario.name} hold {entries:,} numbers, above "
+                f"the limit of {limits.MAX_BATCH_ENTRIES:,}. Use fewer games."
+            )
+
+    def _use(self, observation: str | GameFunction, action: str | None) -> None:
+        sample = self._sample[0]
+        if callable(observation) and self.impairments.measurement_noise_db:
+            raise ValueError(
+                "An observation function sees the exact game, so measurement_noise_db would have "
+                "no effect on it. Set that to 0, and add any noise in the function."
+            )
+        self.action = one_of("action", "normalised" if action is None else action, ACTIONS)
+        self.action_map = ACTIONS[self.action](sample)
+        self.action_space = self.action_map.space
+        self.action_shape = (self.num_games, self.num_links, self.action_map.size)
+        self.observation, part = observation, observation_part(observation, sample)
+        nothing = np.zeros((1, *self.action_shape[1:]))
+        size = part.observe(Sight(*self._sample, nothing, nothing[..., 0]))[0, 0].size
+        self.observation_space, self._observe = _box(part.bound, size), part.observe
+        self._observation_shape = (self.num_games, self.num_links, size)
+
+    def seen_as(self, observation: str | GameFunction, action: str) -> "Core":
+        """A copy with other parts, for a player that needs its own. It is not for stepping."""
+        if (observation, action) == (self.observation, self.action):
+            return self
+        other = copy.copy(self)
+        other._use(observation, action)
+        return other
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, is_unused_copy=True)
 
     def require_reset(self) -> None:
         if self.rngs is None:
             raise ResetNeeded("Call reset() first: no game has been drawn yet.")
 
-    def reset(
-        self, rngs: Sequence[np.random.Generator] | None = None, held_out: bool = False
-    ) -> Array:
+    def live_generators(self) -> Generators | None:
+        """Those to go on with. Copies that start with a reset would all draw the same games."""
+        return None if self.is_unused_copy else self.rngs
+
+    def reset(self, rngs: Generators | None = None, held_out: bool = False) -> Array:
         """Draw new games, going on with the last generators unless given others.
 
-        Links start at equal power. Returns their observations.
+        Players start at the games' default profile. Returns their observations.
         """
-        rngs = rngs or self.rngs or generators(None, self.num_games)
+        rngs = rngs or self.live_generators() or generators(None, self.num_games)
         self.episodes = self.scenario.start(rngs, held_out)
-        self.rngs, self.steps = rngs, 0
-        self.games = self.met = games = self.episodes.games
+        self.rngs, self.steps, self.is_unused_copy = rngs, 0, False
+        self.games = self.last_games = games = self.episodes.games
         self.profile = x = games.uniform()
-        self.interference = games.measure(x)
-        self.rates = games.payoffs(x, self.interference)
-        self._last_actions: Array | None = None
-        self._measurements: deque[Measurement] = deque(
-            maxlen=self.impairments.measurement_delay + 1
-        )
-        return self._measure()
+        self.measured = games.measure(x)
+        self.payoffs = games.payoffs(x, self.measured)
+        if self._impaired:
+            self._impaired.start(rngs, self.encode(x))
+        self.sight = self._look(np.zeros(self.action_shape), np.zeros(self.payoffs.shape))
+        return self.observe(self.sight)
 
     def step(self, actions: Array) -> tuple[Array, Array]:
         """Play actions that have passed `action_map.check`. Returns observations and rewards."""
         if self.rngs is None:
             self.require_reset()
         actions = np.ascontiguousarray(actions, np.float64).reshape(self.action_shape)
-        if not self._exact:
-            actions = self._with_missed_updates(actions)
-        self.met = met = self.games
-        x, measured, rates, local = self.action_map.play(met, actions)
-        self.profile, self.interference, self.rates = x, measured, rates
+        if self._impaired:
+            actions = self._impaired.taken(actions)
+        games = self.games
+        x, measured, payoffs, local = self.action_map.play(games, actions)
+        rewards = self.reward_part.pay(games, x, measured, payoffs)
+        self.last_games, self.profile, self.measured, self.payoffs = games, x, measured, payoffs
         self.steps += 1
-        self.episodes.advance()
-        self.games = self.episodes.games
-        if self._exact and self.games is met:
-            self.seen = Measurement(met, x, measured)
-            observations = self._observe(met, x, measured, local).reshape(self._observation_shape)
+        self.is_unused_copy = False
+        self.games = self.episodes.after(x, measured)
+        if self.games is games and not self._impaired:
+            self.sight = Sight(games, x, measured, local, actions, payoffs)
         else:
-            observations = self._measure()
-        return observations, self._rewards(met, x, measured, rates)
+            self.sight = self._look(actions, payoffs)
+        return self.observe(self.sight), rewards
+
+    def _look(self, actions: Array, payoffs: Array) -> Sight:
+        games, x = self.games, self.profile
+        found = games, x, self.measured if games is self.last_games else games.measure(x)
+        if self._impaired:
+            found = self._impaired.reported(*found)
+        return Sight(*found, found[0].features(x, found[2]), actions, payoffs)
+
+    def observe(self, sight: Sight) -> Array:
+        return self._observe(sight).reshape(self._observation_shape)
 
     @property
     def truncated(self) -> bool:
         return self.steps >= self.max_cycles
 
+    @property
+    def rates(self) -> Array:
+        """Each radio link's rate in the last step."""
+        if self.pays_rates:
+            return self.payoffs
+        assert isinstance(self.last_games, RadioBatch)
+        return self.last_games.rates(self.profile, self.measured)
+
     def regret(self) -> Array:
-        """Each link's regret in the last step, on the channel that its action met."""
+        """Each player's regret in the last step, in the game that its action met."""
         self.require_reset()
-        return self.met.assess(self.profile, self.interference)[1]
+        return self.last_games.assess(self.profile, self.measured)[1]
+
+    def violation(self) -> Array:
+        """(games,): the sum of the fractions by which the last step broke shared limits."""
+        shared = self.last_games.shared
+        if shared is None:
+            return np.zeros(self.num_games)
+        return shared.excess(self.profile).clip(0).sum(axis=1)
+
+    def outcomes(self) -> dict[str, Array]:
+        """What `info` tells each player of the last step, as (games, players) by key."""
+        found = {"rate": self.rates} if self.is_radio else {}
+        if not self.pays_rates:
+            found["payoff"] = self.payoffs
+        if self.has_shared_limits:
+            found["cost"] = np.repeat(self.violation()[:, None], self.num_links, axis=1)
+        return found
 
     def encode(self, x: Array) -> Array:
         return self.action_map.encode(self.games, x)
@@ -152,25 +209,11 @@ class Core:
         local = self.games.features(self.profile, self.games.measure(self.profile))
         return global_state(self.games, local).reshape(self.num_games, -1)
 
-    def _with_missed_updates(self, actions: Array) -> Array:
-        chance = self.impairments.update_probability
-        if chance < 1 and self.rngs:
-            last = self.encode(self.profile) if self._last_actions is None else self._last_actions
-            updates = np.array([rng.random(self.num_links) < chance for rng in self.rngs])
-            self._last_actions = actions = np.where(updates[..., None], actions, last)
-        return actions
-
-    def _measure(self) -> Array:
-        games, x = self.games, self.profile
-        measured = self.interference if games is self.met else games.measure(x)
-        if self.impairments.measurement_noise_db and self.rngs:
-            error_db = self.impairments.measurement_noise_db * normals(self.rngs, x.shape[1:3])
-            measured = (measured.T * 10 ** (error_db.T / 10)).copy(order="F").T
-        self._measurements.append(Measurement(games, x, measured))
-        self.seen = seen = self._measurements[0]
-        local = seen.games.features(x, seen.interference)  # a link always knows its own power
-        return self._observe(*seen, local).reshape(self._observation_shape)
+    # TEMPORARY
+    met = property(lambda self: self.last_games)
+    seen = measurement = property(lambda self: self.sight)
+    interference = property(lambda self: self.measured)
 
 
-def _feature_space(example: Array) -> Box:
-    return Box(-FEATURE_BOUND, FEATURE_BOUND, (example.size,), np.float32)
+def _box(bound: float, size: int) -> Box:
+    return Box(-bound, bound, (size,), np.float32)

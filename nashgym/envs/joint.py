@@ -1,31 +1,69 @@
 """The Gymnasium environments in which one agent sets all the links: single, and batched."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
 import gymnasium
 import numpy as np
+from gymnasium.error import ResetNeeded
 from gymnasium.spaces import Box
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from nashgym.checks import Array, one_of, whole_number
 from nashgym.envs.adapter import RENDER_METADATA, Adapter, OneGame
-from nashgym.envs.core import DEFAULT_SCENARIO, Core, generators
+from nashgym.envs.core import DEFAULT_SCENARIO, Core
+from nashgym.envs.streams import generators
+from nashgym.games.base import Game, PlayableBatch
 from nashgym.games.compiled import kernel
-from nashgym.games.radio import RadioGame
 from nashgym.scenarios.registry import ScenarioLike
 
 Info = dict[str, Any]
 
 
-def _joined(space: Box, links: int) -> Box:
-    return Box(np.tile(space.low, links), np.tile(space.high, links), dtype=space.low.dtype.type)
+def _joint_observation_space(core: Core) -> Box:
+    space = core.observation_space
+    return Box(np.tile(space.low, core.num_links), np.tile(space.high, core.num_links))
 
 
 def _rewards_counted(core: Core) -> int:
-    """How many links' rewards the joint reward adds up: a shared one counts once."""
-    return 1 if core.reward == "sum-rate" else core.num_links
+    """How many players' rewards the joint reward adds up."""
+    return 1 if core.reward_part.is_common else core.num_links
+
+
+def _joint_info(core: Core, rewards: Array) -> Info:
+    """Arrays with one entry a game."""
+    info = {"rewards": rewards}
+    for key, values in core.outcomes().items():
+        if key == "cost":
+            info[key] = values[:, 0]
+        else:
+            info[f"{key}s"] = values.copy()
+    return info
+
+
+def _with_step_limit(options: dict[str, Any], max_episode_steps: int | None) -> dict[str, Any]:
+    """Gymnasium's name for `max_cycles` replaces the default. Given both, the smaller holds."""
+    if max_episode_steps in (None, -1):
+        return options
+    steps = whole_number("max_episode_steps", max_episode_steps)
+    given = whole_number("max_cycles", options.get("max_cycles", steps))
+    return options | {"max_cycles": min(steps, given)}
+
+
+def _steps_asked_of_make(creator: type) -> int | None:
+    """`gymnasium.make` keeps `max_episode_steps` for a wrapper, which can only shorten episodes.
+
+    Nothing passes it on, so it is read from the call in progress.
+    """
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code is not gymnasium.make.__code__:
+        frame = frame.f_back
+    if frame is None or frame.f_locals.get("env_creator") is not creator:
+        return None
+    asked, spec = (frame.f_locals.get(name) for name in ("max_episode_steps", "env_spec"))
+    return getattr(spec, "max_episode_steps", None) if asked is None else asked
 
 
 @kernel
@@ -40,12 +78,10 @@ def _joint_rewards(rewards: Array, counted: int, totals: Array) -> None:
 class OneGameEnv(OneGame, gymnasium.Env[Array, Array]):
     metadata = RENDER_METADATA
 
-    def _reset_core(self, seed: int | None) -> Array:
-        super().reset(seed=None if seed is None else whole_number("seed", seed, 0))
-        observations = self.core.reset([self.np_random])
-        if self.render_mode == "human":
-            self.render()
-        return observations
+    def __init__(self, scenario: ScenarioLike, render_mode: str | None, **options: Any) -> None:
+        options = _with_step_limit(options, _steps_asked_of_make(type(self)))
+        self._attach(Core(scenario, 1, **options), render_mode)
+        self.state_space = self.core.state_space
 
 
 class InterferenceChannel(OneGameEnv):
@@ -53,7 +89,8 @@ class InterferenceChannel(OneGameEnv):
 
     Action and observation: those of the links (see `parallel_env`), end to end.
     Reward: the sum over links, or the sum rate once for "sum-rate". `info["rewards"]` and
-    `info["rates"]` have each link's.
+    `info["rates"]` have each link's. Where payoffs are not rates there is `info["payoffs"]`, and
+    with shared limits `info["cost"]`.
     End: channels are drawn at reset, and the episode is truncated after `max_cycles` steps.
     """
 
@@ -63,25 +100,27 @@ class InterferenceChannel(OneGameEnv):
         render_mode: str | None = None,
         **options: Any,
     ) -> None:
-        self._attach(core := Core(scenario, 1, **options), render_mode)
-        self.action_space = _joined(core.action_space, core.num_links)
-        self.observation_space = _joined(core.observation_space, core.num_links)
-        self.state_space, self._action_shape = core.state_space, self.action_space.shape
-        self._rewards_counted = _rewards_counted(core)
+        super().__init__(scenario, render_mode, **options)
+        core = self.core
+        self.action_space = core.action_map.joint_space(core.num_links)
+        self.observation_space = _joint_observation_space(core)
+        self._action_shape, self._rewards_counted = self.action_space.shape, _rewards_counted(core)
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Array, Info]:
-        observation = self._reset_core(seed).ravel()
-        rates = self.core.rates[0].copy()
-        return observation, {"rewards": np.zeros_like(rates), "rates": rates}
+        observation = self._reset_core(seed, options).ravel()
+        return observation, self._info(np.zeros(self.core.payoffs.shape))
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, Info]:
         core = self.core
         observations, rewards = core.step(core.action_map.check(action, self._action_shape))
-        if self.render_mode == "human":
+        if self._render_mode == "human":
             self.render()
-        info = {"rewards": (own := rewards[0]), "rates": core.rates[0].copy()}
-        reward = sum(own.tolist()[: self._rewards_counted])
+        info = self._info(rewards)
+        reward = sum(info["rewards"].tolist()[: self._rewards_counted])
         return observations.ravel(), reward, False, core.truncated, info
+
+    def _info(self, rewards: Array) -> Info:
+        return {key: values[0] for key, values in _joint_info(self.core, rewards).items()}
 
     def encode(self, profile: Any) -> Array:
         """The action that plays a feasible profile."""
@@ -103,69 +142,88 @@ class VectorChannel(Adapter, VectorEnv[Array, Array, Array]):
         max_episode_steps: int | None = None,
         **options: Any,
     ) -> None:
-        if max_episode_steps is not None:  # Gymnasium's name for it
-            options["max_cycles"] = max_episode_steps
+        options = _with_step_limit(options, max_episode_steps)
         self._attach(core := Core(scenario, num_envs, **options), render_mode)
         if not isinstance(autoreset_mode, AutoresetMode):
             names = [mode.value for mode in AutoresetMode]
             autoreset_mode = AutoresetMode(one_of("autoreset_mode", autoreset_mode, names))
         self.metadata = {**RENDER_METADATA, "autoreset_mode": autoreset_mode}
         self.num_envs, self._autoreset = core.num_games, autoreset_mode
-        self.single_action_space = _joined(core.action_space, core.num_links)
-        self.single_observation_space = _joined(core.observation_space, core.num_links)
+        self.single_action_space = core.action_map.joint_space(core.num_links)
+        self.single_observation_space = _joint_observation_space(core)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self._action_shape = (self.num_envs, *self.single_action_space.shape)
         self._everywhere = np.ones(self.num_envs, bool)
+        self._final_round: tuple[PlayableBatch, Array, Array] | None = None
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: Info | None = None
     ) -> tuple[Array, Info]:
         if options and not np.all(options.get("reset_mask", True)):
             raise ValueError("The games of a batch reset together; reset_mask must be all True.")
-        observations = self.core.reset(None if seed is None else generators(seed, self.num_envs))
-        return self._results(observations, np.zeros(self.core.rates.shape))
+        rngs = generators(seed, self.num_envs, self.core.live_generators())
+        self._apply_reset_options(options)
+        seeds = [one for one in np.ravel(np.array(seed, object)) if one is not None]
+        if seeds:
+            VectorEnv.reset(self, seed=int(seeds[0]))
+        return self._start(rngs)
+
+    def _start(self, rngs: Sequence[np.random.Generator] | None) -> tuple[Array, Info]:
+        observations, self._final_round = self.core.reset(rngs), None
+        return self._results(observations, np.zeros(self.core.payoffs.shape))
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
         core, never = self.core, np.zeros(self.num_envs, bool)
         core.require_reset()
+        if core.truncated and self._autoreset is AutoresetMode.DISABLED:
+            raise ResetNeeded("The episodes are over and autoreset is disabled: call reset().")
         if core.truncated and self._autoreset is AutoresetMode.NEXT_STEP:
-            observations, info = self.reset()
+            observations, info = self._start(core.rngs)
             return observations, np.zeros(self.num_envs), never, never.copy(), info
         observations, rewards = core.step(core.action_map.check(actions, self._action_shape))
         observations, info = self._results(observations, rewards)
-        truncated = ~never if core.truncated else never.copy()
+        truncated, self._final_round = ~never if core.truncated else never.copy(), None
         if core.truncated and self._autoreset is AutoresetMode.SAME_STEP:
             final = {"final_obs": np.fromiter(observations, object), "final_info": info}
-            observations, info = self.reset()
+            played = self._last_round()
+            observations, info = self._start(core.rngs)
             info |= final | {f"_{key}": ~never for key in final}
+            self._final_round = played
         _joint_rewards(rewards, _rewards_counted(core), totals := np.empty(self.num_envs))
         return observations, totals, never, truncated, info
 
     def _results(self, observations: Array, rewards: Array) -> tuple[Array, Info]:
-        if self.render_mode == "human":
+        if self._render_mode == "human":
             self._picture()
-        info = {
-            "rewards": rewards,
-            "_rewards": self._everywhere.copy(),
-            "rates": self.core.rates.copy(),
-            "_rates": self._everywhere.copy(),
-        }
+        info = _joint_info(self.core, rewards)
+        for key in tuple(info):
+            info["_" + key] = self._everywhere.copy()
         return observations.reshape(self.num_envs, -1), info
 
+    def _last_round(self) -> tuple[PlayableBatch, Array, Array]:
+        """Also when that step ended the episodes, and the core has begun the next."""
+        core = self.core
+        core.require_reset()
+        return self._final_round or (core.last_games, core.profile, core.measured)
+
     @property
-    def games(self) -> list[RadioGame]:
+    def games(self) -> list[Game]:
         self.core.require_reset()
         return [self.core.games.game(index) for index in range(self.num_envs)]
 
     @property
-    def profile(self) -> Array:
-        self.core.require_reset()
-        return self.core.profile.copy()
+    def profile(self) -> Any:
+        """The strategies that the last step applied in each game."""
+        games, x, _ = self._last_round()
+        if self.core.is_radio:
+            return x.copy()
+        return [games.game(index).unpack(own.copy()) for index, own in enumerate(x)]
 
     def regret(self) -> Array:
-        """(num_envs, links): the regrets of the last step."""
-        return self.core.regret()
+        """(num_envs, players): the regrets of the last step."""
+        games, x, measured = self._last_round()
+        return games.assess(x, measured)[1]
 
     def state(self) -> Array:
         return self.core.state()

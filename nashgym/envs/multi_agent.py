@@ -9,22 +9,17 @@ from pettingzoo import ParallelEnv
 from pettingzoo.utils.conversions import parallel_to_aec_wrapper
 
 from nashgym.checks import Array, one_of
-from nashgym.envs.adapter import RENDER_METADATA, OneGame
-from nashgym.envs.core import DEFAULT_SCENARIO, Core, generators
+from nashgym.envs.adapter import RENDER_METADATA, HasOptions, OneGame, player_infos
+from nashgym.envs.core import DEFAULT_CYCLES, DEFAULT_SCENARIO, Core
+from nashgym.envs.functions import GameFunction
+from nashgym.envs.options import checks_keywords
 from nashgym.scenarios.registry import ScenarioLike
 
 Infos = dict[str, dict[str, Any]]
 
 
 class ParallelChannel(OneGame, ParallelEnv[str, Array, Array]):
-    """Radio links that share spectrum, as agents `link_0`, `link_1`, and so on.
-
-    Action: float32 in [-1, 1], one entry a carrier (nT^2 for MIMO). It always plays a feasible
-    strategy, and `encode` gives the actions for any feasible profile.
-    Observation: float32 in [-8, 8], carrier by carrier, in decibels over 20.
-    Reward: in bits; the link's own rate by default. `info["rate"]` always has that rate.
-    End: channels are drawn at reset, and the episode is truncated after `max_cycles` steps.
-    """
+    """The environment that `parallel_env` makes and describes."""
 
     metadata = {"name": "nashgym_v0", "is_parallelizable": True, **RENDER_METADATA}  # noqa: RUF012
 
@@ -32,7 +27,8 @@ class ParallelChannel(OneGame, ParallelEnv[str, Array, Array]):
         self, scenario: ScenarioLike, render_mode: str | None = None, **options: Any
     ) -> None:
         self._attach(Core(scenario, 1, **options), render_mode)
-        self.possible_agents = [f"link_{i}" for i in range(self.core.num_links)]
+        kind = "link" if self.core.is_radio else "player"
+        self.possible_agents = [f"{kind}_{i}" for i in range(self.core.num_links)]
         self.agents: list[str] = []
         self.state_space = self.core.state_space
         # A space each, so that seeding one agent's leaves the others' alone.
@@ -50,10 +46,8 @@ class ParallelChannel(OneGame, ParallelEnv[str, Array, Array]):
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Array], Infos]:
-        observations = self.core.reset(None if seed is None else generators(seed, 1))
+        observations = self._reset_core(seed, options)
         self.agents = self.possible_agents.copy()
-        if self.render_mode == "human":
-            self.render()
         return self._by_agent(observations[0]), self._infos()
 
     def step(
@@ -71,7 +65,7 @@ class ParallelChannel(OneGame, ParallelEnv[str, Array, Array]):
         truncated = self.core.truncated
         if truncated:
             self.agents = []
-        if self.render_mode == "human":
+        if self._render_mode == "human":
             self.render()
         return (
             self._by_agent(observations[0]),
@@ -93,26 +87,26 @@ class ParallelChannel(OneGame, ParallelEnv[str, Array, Array]):
         return dict(zip(self.possible_agents, values, strict=True))
 
     def _infos(self) -> Infos:
-        return self._by_agent({"rate": rate} for rate in self.core.rates[0].tolist())
+        return self._by_agent(player_infos(self.core))
 
 
-class AecChannel(parallel_to_aec_wrapper[str, Array, Array]):
+class AecChannel(HasOptions, parallel_to_aec_wrapper[str, Array, Array]):
     """The same game with agents choosing in turn. All transmit once the last has chosen."""
 
     env: ParallelChannel
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("game", "profile", "regret", "encode"):
+        if name in ("game", "profile", "regret", "encode", "core", "np_random"):
             return getattr(self.env, name)
         raise AttributeError(f"The AEC environment has no attribute {name!r} (before reset?).")
 
     @property
-    def max_cycles(self) -> int:
-        return self.env.max_cycles
+    def render_mode(self) -> str | None:
+        return self.env.render_mode
 
-    @max_cycles.setter
-    def max_cycles(self, steps: int) -> None:
-        self.env.max_cycles = steps
+    @render_mode.setter
+    def render_mode(self, mode: str | None) -> None:
+        self.env.render_mode = mode
 
     def observe(self, agent: str) -> Array:
         return super().observe(agent).copy()
@@ -126,15 +120,86 @@ class AecChannel(parallel_to_aec_wrapper[str, Array, Array]):
         super().step(action)
 
 
-def parallel_env(scenario: ScenarioLike = DEFAULT_SCENARIO, **options: Any) -> ParallelChannel:
-    """The PettingZoo parallel environment.
+@checks_keywords
+def parallel_env(
+    scenario: ScenarioLike = DEFAULT_SCENARIO,
+    *,
+    reward: str | GameFunction = "payoff",
+    observation: str | GameFunction | None = None,
+    action: str = "normalised",
+    max_cycles: int = DEFAULT_CYCLES,
+    measurement_noise_db: float | None = None,
+    measurement_delay: int | None = None,
+    update_probability: float | None = None,
+    render_mode: str | None = None,
+) -> ParallelChannel:
+    """Make a PettingZoo environment in which all the players act at once.
 
-    Options: `reward`, `observation`, `action`, `max_cycles`, `measurement_noise_db`,
-    `measurement_delay`, `update_probability` and `render_mode`.
+    The agents are `link_0`, `link_1` and so on, or `player_0` onwards in a convex game. An episode
+    draws its game at reset and is truncated after `max_cycles` steps; it never terminates. A link's
+    `info["rate"]` is its rate. Where payoffs are not rates there is `info["payoff"]`, and with
+    shared limits `info["cost"]`, the sum of the fractions by which they were broken.
+
+    Args:
+        scenario: A name, a TOML path, a `Scenario`, one game, or a function from a NumPy
+            generator to a game.
+        reward: "payoff" (in the rate game, a link's rate in bits), "regret" (minus its regret),
+            "rate", "sum-rate" or "externality"; or a function `(game, x)` of the game and the
+            profile played that gives one number a player.
+        observation: "local", "neighbours" or "global", which are float32 in [-8, 8], carrier by
+            carrier, in decibels over 20; "payoff", which is the player's last action and then its
+            payoff; or a function `(game, x)` that gives an array (players, features). The default
+            is the scenario's.
+        action: "normalised" is float32 in [-1, 1], one entry a carrier (the square of the number
+            of transmit antennas, for MIMO), and always plays a strategy within the player's own
+            limits. "physical" is the powers or covariances, and "discrete" one whole number.
+        max_cycles: The steps in an episode.
+        measurement_noise_db: The standard deviation of the error in measured interference.
+        measurement_delay: The steps by which measurements are late.
+        update_probability: The chance that an action is taken; otherwise the last is repeated.
+            These three default to the scenario's.
+        render_mode: "rgb_array" or "human".
+
+    Returns:
+        A `pettingzoo.ParallelEnv` that also has `game`, `profile`, `regret()` and
+        `encode(profile)`.
+
+    Example:
+        >>> env = nashgym.parallel_env("nash-weak-v0")
+        >>> observations, infos = env.reset(seed=0)
+        >>> _ = env.step(env.encode(nashgym.solve(env.game).profile))
+        >>> print(env.regret().round(4))
+        [0. 0. 0. 0.]
     """
-    return ParallelChannel(scenario, **options)
+    return ParallelChannel(**locals())
 
 
-def aec_env(scenario: ScenarioLike = DEFAULT_SCENARIO, **options: Any) -> AecChannel:
-    """The PettingZoo AEC environment, with the options of `parallel_env`."""
-    return AecChannel(ParallelChannel(scenario, **options))
+@checks_keywords
+def aec_env(
+    scenario: ScenarioLike = DEFAULT_SCENARIO,
+    *,
+    reward: str | GameFunction = "payoff",
+    observation: str | GameFunction | None = None,
+    action: str = "normalised",
+    max_cycles: int = DEFAULT_CYCLES,
+    measurement_noise_db: float | None = None,
+    measurement_delay: int | None = None,
+    update_probability: float | None = None,
+    render_mode: str | None = None,
+) -> AecChannel:
+    """Make a PettingZoo environment in which the players choose in turn.
+
+    Nothing is played until the last has chosen, so this is the game of `parallel_env`, whose
+    arguments it takes, behind PettingZoo's agent-environment-cycle (AEC) interface.
+
+    Returns:
+        A `pettingzoo.AECEnv` that also has `game`, `profile`, `regret()` and `encode(profile)`.
+
+    Example:
+        >>> env = nashgym.aec_env("nash-weak-v0")
+        >>> env.reset(seed=0)
+        >>> env.step(env.action_space("link_0").sample())
+        >>> env.agent_selection
+        'link_1'
+    """
+    return AecChannel(ParallelChannel(**locals()))

@@ -26,7 +26,7 @@ def neighbour_features(games: RadioBatch, x: Array, measured: Array) -> Array:
     that loss; the loss at the receiver's present power; 1 + what the sender adds now, over the
     rest of the noise and interference; and the neighbour's gain, worth and 1 + present SINR.
     """
-    gains, powers, noise, interference = games.levels(x, measured)
+    gains, powers, noise, interference = games.channel.power_levels(x, measured)
     ratios = np.ones((*powers.shape, _OWN + 2 * NEIGHBOURS * _EACH))
     powers, noise, interference = (dense(a, powers.shape) for a in (powers, noise, interference))
     equal = games.budget / games.num_carriers

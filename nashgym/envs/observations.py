@@ -1,37 +1,77 @@
-"""What links observe. Each kind extends the local features (games, I, N, F) of every carrier."""
+"""What players observe: a part that turns a `Sight` into float32 (games, players, ...)."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from nashgym.checks import Array
+from nashgym.checks import Array, one_of
+from nashgym.envs.functions import GameFunction, for_each_game
 from nashgym.envs.neighbours import neighbour_features
+from nashgym.envs.sight import Sight
+from nashgym.games.base import FEATURE_BOUND, PlayableBatch
 from nashgym.games.radio import RadioBatch
 
-
-def global_state(games: RadioBatch, local: Array) -> Array:
-    """(games, N, features): link by link, its local features and the channels into its receiver."""
-    by_link = np.concatenate([local, games.channel_features()], axis=-1)
-    return by_link.swapaxes(1, 2).reshape(games.num_games, games.num_carriers, -1)
+UNSCALED_BOUND = 1e30  # spaces must be finite, even for payoffs and users' own features
 
 
-def _local(games: RadioBatch, x: Array, measured: Array, local: Array) -> Array:
-    return local
+class Observation(NamedTuple):
+    observe: Callable[[Sight], Array]
+    bound: float = FEATURE_BOUND
+    needs_radio: bool = False
 
 
-def _neighbours(games: RadioBatch, x: Array, measured: Array, local: Array) -> Array:
-    return np.concatenate([local, neighbour_features(games, x, measured)], axis=-1)
+def global_state(games: PlayableBatch, local: Array) -> Array:
+    """(games, parts, features): every player's local features, and a link's incoming channels."""
+    if isinstance(games, RadioBatch):
+        local = np.concatenate([local, games.observer.channel_features()], axis=-1)
+    return local.swapaxes(1, 2).reshape(len(local), local.shape[2], -1)
 
 
-def _global(games: RadioBatch, x: Array, measured: Array, local: Array) -> Array:
-    identity = np.eye(games.num_players, dtype=np.float32)[:, None]
-    shared = (identity, global_state(games, local)[:, None])
+def _bounded(values: Array) -> Array:
+    return values.clip(-UNSCALED_BOUND, UNSCALED_BOUND).astype(np.float32)
+
+
+def _payoff(sight: Sight) -> Array:
+    return _bounded(np.concatenate([sight.actions, sight.payoffs[..., None]], axis=-1))
+
+
+def _local(sight: Sight) -> Array:
+    return sight.local
+
+
+def _neighbours(sight: Sight) -> Array:
+    assert isinstance(sight.games, RadioBatch)
+    others = neighbour_features(sight.games, sight.x, sight.measured)
+    return np.concatenate([sight.local, others], axis=-1)
+
+
+def _global(sight: Sight) -> Array:
+    local = sight.local
+    identity = np.eye(local.shape[1], dtype=np.float32)[:, None]
+    shared = (identity, global_state(sight.games, local)[:, None])
     parts = [np.broadcast_to(part, (*local.shape[:3], part.shape[-1])) for part in shared]
     return np.concatenate([local, *parts], axis=-1)
 
 
-OBSERVATIONS: dict[str, Callable[[RadioBatch, Array, Array, Array], Array]] = {
-    "local": _local,
-    "neighbours": _neighbours,
-    "global": _global,
+def _users_own(function: GameFunction, sight: Sight) -> Array:
+    shape = (sight.games.num_players, -1)
+    return _bounded(for_each_game("observation", function, sight.games, sight.x, shape))
+
+
+OBSERVATIONS = {
+    "local": Observation(_local),
+    "neighbours": Observation(_neighbours, needs_radio=True),
+    "global": Observation(_global),
+    "payoff": Observation(_payoff, UNSCALED_BOUND),
 }
+
+
+def observation_part(kind: str | GameFunction, games: PlayableBatch) -> Observation:
+    if callable(kind):
+        return Observation(partial(_users_own, kind), UNSCALED_BOUND)
+    part = OBSERVATIONS[one_of("observation", kind, OBSERVATIONS)]
+    if part.needs_radio and not isinstance(games, RadioBatch):
+        raise ValueError(f"Only radio links have the {kind!r} observation.")
+    return part

@@ -1,32 +1,73 @@
-"""Each link's reward in bits, (games, I), from the round that was just played."""
+"""What players are paid: a part that turns the round just played into (games, players)."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from nashgym.checks import Array
+from nashgym.checks import Array, one_of
+from nashgym.envs.functions import GameFunction, for_each_game
+from nashgym.games.base import PlayableBatch
 from nashgym.games.radio import RadioBatch
 
 
-def _rate(games: RadioBatch, x: Array, measured: Array, rates: Array) -> Array:
-    return rates.copy()
+class Reward(NamedTuple):
+    pay: Callable[[Any, Array, Array, Array], Array]  # games, profile, measured, payoffs
+    needs_radio: bool = False
+    is_common: bool = False  # all get the same, so a joint reward counts it once
 
 
-def _regret(games: RadioBatch, x: Array, measured: Array, rates: Array) -> Array:
+def _payoff(games: PlayableBatch, x: Array, measured: Array, payoffs: Array) -> Array:
+    return payoffs.copy()
+
+
+def _regret(games: PlayableBatch, x: Array, measured: Array, payoffs: Array) -> Array:
     return -games.assess(x, measured)[1]
 
 
-def _sum_rate(games: RadioBatch, x: Array, measured: Array, rates: Array) -> Array:
-    return np.repeat(rates.sum(axis=1, keepdims=True), games.num_players, axis=1)
+def _rate(games: RadioBatch, x: Array, measured: Array, payoffs: Array) -> Array:
+    return payoffs.copy() if games.pays_rates else games.rates(x, measured)
 
 
-def _externality(games: RadioBatch, x: Array, measured: Array, rates: Array) -> Array:
-    return rates - games.externalities(x, measured)
+def _sum_rate(games: RadioBatch, x: Array, measured: Array, payoffs: Array) -> Array:
+    weighted = games.utility.rate_weights is not None
+    total = (payoffs if weighted else games.rates(x, measured)).sum(axis=1, keepdims=True)
+    return np.repeat(total, games.num_players, axis=1)
 
 
-REWARDS: dict[str, Callable[[RadioBatch, Array, Array, Array], Array]] = {
-    "rate": _rate,
-    "regret": _regret,
-    "sum-rate": _sum_rate,
-    "externality": _externality,
+def _externality(games: RadioBatch, x: Array, measured: Array, payoffs: Array) -> Array:
+    if games.pays_rates or games.utility.rate_weights is None:
+        return _rate(games, x, measured, payoffs) - games.channel.externalities(x, measured)
+    rewards = _sum_rate(games, x, measured, payoffs)
+    for link in range(games.num_players):
+        without = x.copy()
+        without[:, link] = 0.0
+        rewards[:, link] -= games.payoffs(without, games.measure(without)).sum(axis=1)
+    return rewards
+
+
+def _users_own(
+    function: GameFunction, games: PlayableBatch, x: Array, measured: Array, payoffs: Array
+) -> Array:
+    return for_each_game("reward", function, games, x, (games.num_players,))
+
+
+REWARDS = {
+    "payoff": Reward(_payoff),
+    "regret": Reward(_regret),
+    "rate": Reward(_rate, needs_radio=True),
+    "sum-rate": Reward(_sum_rate, needs_radio=True, is_common=True),
+    "externality": Reward(_externality, needs_radio=True),
 }
+
+
+def reward_part(kind: str | GameFunction, games: PlayableBatch) -> Reward:
+    if callable(kind):
+        x = games.uniform()
+        for_each_game("reward", kind, games, x, (games.num_players,))  # so that it fails now
+        return Reward(partial(_users_own, kind))
+    part = REWARDS[one_of("reward", kind, REWARDS)]
+    if part.needs_radio and not isinstance(games, RadioBatch):
+        raise ValueError(f"Only radio links have the {kind!r} reward; use 'payoff' or 'regret'.")
+    return part

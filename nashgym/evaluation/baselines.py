@@ -1,55 +1,100 @@
 """What policies are scored against, solved on the channel of each episode's last step."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection
+from typing import NamedTuple
 
 import numpy as np
 
-from nashgym.checks import Array
+from nashgym.checks import Array, one_of
+from nashgym.envs.core import Core
+from nashgym.evaluation.rollout import has_fixed_weights
 from nashgym.games.base import norms
 from nashgym.games.radio import RadioBatch
+from nashgym.games.utilities import Rate
 from nashgym.solvers.merits import InterferenceMerit
 from nashgym.solvers.methods import run_method
 
-BASELINES = ("equilibrium", "selected", "wmmse")
 TOLERANCE = 1e-8
 
 
-def solve_baselines(
-    games: RadioBatch, wanted: Collection[str], merit_weights: Sequence[float] | None
-) -> tuple[dict[str, Array], Array]:
-    """Each baseline's sum rates, and the equilibria that are proved unique. The rest is NaN."""
-    sum_rates: dict[str, Array] = {}
-    unique = np.full_like(games.uniform(), np.nan)
-
-    def sum_rate(x: Array) -> Array:
-        return games.payoffs(x, games.measure(x)).sum(axis=1)
-
-    if "equilibrium" in wanted:
-        found = run_method(games, tol=TOLERANCE)
-        sum_rates["equilibrium"] = np.where(found.gap <= TOLERANCE, sum_rate(found.x), np.nan)
-        proved = [
-            n for n in np.flatnonzero(found.gap <= TOLERANCE).tolist() if _is_unique(games, n)
-        ]
-        if proved:
-            # NashConv goes with the square of the distance, so distances need more digits.
-            start, some = found.x[proved], games.take(np.array(proved))
-            fine = run_method(some, "best-response", start=start, tol=1e-14, max_iterations=30)
-            better = fine.gap < found.gap[proved]
-            start[better] = fine.x[better]
-            unique[proved] = start
-    if "selected" in wanted:
-        merit = InterferenceMerit(1.0 if merit_weights is None else merit_weights)
-        found = run_method(games, "ptra", tol=TOLERANCE, options={"merit": merit})
-        sum_rates["selected"] = np.where(found.gap <= TOLERANCE, sum_rate(found.x), np.nan)
-    if "wmmse" in wanted:
-        sum_rates["wmmse"] = sum_rate(run_method(games, "wmmse", tol=TOLERANCE).x)
-    return sum_rates, unique
+class Solved(NamedTuple):
+    values: dict[str, Array]  # each baseline's (weighted) sum rates; NaN where there is none
+    unique: Array | None  # the equilibria that are proved unique; the rest is NaN
 
 
-def _is_unique(games: RadioBatch, index: int) -> bool:
+def _equilibrium(core: Core, method: str = "auto", **options: object) -> tuple[Array, Array]:
+    found = run_method(core.last_games, method, tol=TOLERANCE, options=options)
+    return found.x, found.gap <= TOLERANCE
+
+
+def _selected(core: Core) -> tuple[Array, Array]:
+    weights = core.scenario.merit_weights
+    return _equilibrium(core, "ptra", merit=InterferenceMerit(1.0 if weights is None else weights))
+
+
+def _wmmse(core: Core) -> tuple[Array, Array]:
+    """Every round is feasible and no worse than the last, so it counts wherever it has got to."""
+    return run_method(_scored(core), "wmmse", tol=TOLERANCE).x, np.ones(core.num_games, bool)
+
+
+class Baseline(NamedTuple):
+    solve: Callable[[Core], tuple[Array, Array]]  # the profiles, and where they were found
+    failure: str = ""
+
+
+BASELINES = {
+    "equilibrium": Baseline(_equilibrium, "No equilibrium was found"),
+    "selected": Baseline(_selected, "PTRA, which needs a monotone game, selected no equilibrium"),
+    "wmmse": Baseline(_wmmse),
+}
+
+
+def checked_baselines(wanted: Collection[str] | None, core: Core) -> list[str]:
+    """By default, those of the three quick ones that mean something in this game."""
+    if wanted is None:
+        if not core.is_radio:
+            return []
+        if core.has_shared_limits:
+            return ["equilibrium"]
+        return ["equilibrium", "selected", "wmmse"] if core.pays_rates else ["equilibrium", "wmmse"]
+    names = [wanted] if isinstance(wanted, str) else wanted
+    names = [one_of("baseline", name, BASELINES) for name in names]
+    for name in names:
+        if name != "equilibrium" and (core.has_shared_limits or not core.is_radio):
+            raise ValueError(f"The baseline {name!r} needs radio links without shared limits.")
+    return names if core.is_radio else []  # a convex game has no sum rate to compare
+
+
+def _scored(core: Core) -> RadioBatch:
+    """The last games, with payoffs that add up to what baselines are compared by."""
+    games = core.last_games
+    assert isinstance(games, RadioBatch)
+    return games if core.pays_rates or has_fixed_weights(core) else games.with_utility(Rate())
+
+
+def solve_baselines(core: Core, wanted: Collection[str]) -> Solved:
+    games, values, unique = _scored(core), {}, None
+    for name in (name for name in BASELINES if name in wanted):
+        x, found = BASELINES[name].solve(core)
+        values[name] = np.where(found, games.payoffs(x, games.measure(x)).sum(axis=1), np.nan)
+        if name == "equilibrium" and core.pays_rates and not core.has_shared_limits:
+            unique = _proved_unique(games, x, found)
+    return Solved(values, unique)
+
+
+def _proved_unique(games: RadioBatch, x: Array, found: Array) -> Array:
     from nashgym.solvers.diagnose import diagnose
 
-    return diagnose(games.game(index)).unique is True
+    unique = np.full_like(x, np.nan)
+    proved = [n for n in np.flatnonzero(found).tolist() if diagnose(games.game(n)).unique is True]
+    if proved:
+        # NashConv goes with the square of the distance, so distances need more digits.
+        start, some = x[proved], games.take(np.array(proved))
+        fine = run_method(some, "best-response", start=start, tol=1e-14, max_iterations=30)
+        better = fine.gap <= TOLERANCE
+        start[better] = fine.x[better]
+        unique[proved] = start
+    return unique
 
 
 def relative_distance(x: Array, target: Array) -> Array:
@@ -57,15 +102,11 @@ def relative_distance(x: Array, target: Array) -> Array:
         return np.linalg.norm(norms(x - target), axis=1) / np.linalg.norm(norms(target), axis=1)
 
 
-def shortfalls(sum_rates: dict[str, Array]) -> dict[str, str]:
+def shortfalls(values: dict[str, Array]) -> dict[str, str]:
     """A note for each baseline that is missing in some episodes."""
-    reasons = {
-        "equilibrium": "No equilibrium was found",
-        "selected": "PTRA, which needs a monotone game, selected no equilibrium",
-    }
-    missing = {name: np.count_nonzero(np.isnan(rates)) for name, rates in sum_rates.items()}
+    missing = {name: np.count_nonzero(np.isnan(rates)) for name, rates in values.items()}
     return {
-        name: f"{reasons[name]} in {count} of {len(sum_rates[name])} episodes; "
+        name: f"{BASELINES[name].failure} in {count} of {len(values[name])} episodes; "
         "comparisons with it leave those out."
         for name, count in missing.items()
         if count

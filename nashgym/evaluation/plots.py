@@ -1,23 +1,30 @@
-"""Plots of an evaluation. They use no pyplot, so they need no screen and keep no global state."""
+"""Panels for figures. They use no pyplot, so they need no screen and keep no global state."""
 
 import io
+import math
 import os
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from nashgym.checks import Array
+from nashgym.evaluation.record import Curve
+from nashgym.evaluation.statistics import Estimate
 from nashgym.evaluation.tables import one_line
 from nashgym.storage import write_atomically
 
-if TYPE_CHECKING:
-    from nashgym.evaluation.result import Evaluation
-
 FLOOR = 1e-7  # about what float32 actions can resolve
-_MARKERS = "osD^vP*Xph<>"
+# Okabe and Ito's colours. Markers and dashes tell the same lines apart in greyscale.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9", "#777777")
+_MARKERS, _DASHES = "osD^vP*Xph<>", ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _BASELINE_LINES = {"equilibrium": ("equilibrium", "--"), "wmmse": ("WMMSE", ":")}
 PERCENT = FuncFormatter(
     lambda share, _: f"{np.format_float_positional(round(100 * share, 9), trim='-')}%"
@@ -26,7 +33,8 @@ PERCENT = FuncFormatter(
 
 def save_figure(figure: Figure, path: str | os.PathLike[str]) -> Path:
     picture = io.BytesIO()
-    figure.savefig(picture, format=Path(path).suffix[1:].lower(), dpi=130)
+    with matplotlib.rc_context({"pdf.fonttype": 42}):  # TrueType: publishers refuse Type 3
+        figure.savefig(picture, format=Path(path).suffix[1:].lower(), dpi=130)
     return write_atomically(path, picture.getvalue())
 
 
@@ -35,55 +43,113 @@ def tidy(axes: Axes) -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def summary(result: "Evaluation", spare_panels: int = 0) -> Figure:
-    """Convergence and the trade-off side by side, after any empty panels for the caller."""
-    figure = Figure(figsize=(4.6 * (2 + spare_panels), 4.3), layout="constrained")
-    *_, left, right = figure.subplots(1, 2 + spare_panels)
-    _convergence(left, result)
-    _trade_off(right, result)
-    # Labels go in by hand: Matplotlib would hide "_name" and typeset "$name$".
-    names = [one_line(name).replace("$", r"\$") for name in result]
-    legend = figure.legend(
-        left.lines, ["-"] * len(names), loc="outside lower center", ncols=6, frameon=False
-    )
-    for text, name in zip(legend.texts, names, strict=True):
-        text.set_text(name)
-    title = f"{result.setup['scenario']:.80}, {result.setup['episodes']} held-out episodes"
-    figure.suptitle(one_line(title), parse_math=False)
-    return figure
+def style(number: int) -> dict[str, Any]:
+    choices = {"color": COLOURS, "marker": _MARKERS, "linestyle": _DASHES}
+    return {key: values[number % len(values)] for key, values in choices.items()}
 
 
-def _style(number: int) -> dict[str, str]:
-    return {"color": f"C{number}", "marker": _MARKERS[number % len(_MARKERS)]}
+def literal(text: str) -> str:
+    """Matplotlib would typeset "$name$"."""
+    return one_line(text).replace("$", r"\$")
 
 
-def _convergence(axes: Axes, result: "Evaluation") -> None:
-    for number, record in enumerate(result.records.values()):
-        with np.errstate(divide="ignore", invalid="ignore"):
-            share = np.maximum(record.curves["nash_conv"] / record.curves["sum_rate"], FLOOR)
-        every = max(len(share) // 5, 1)
-        rounds, marked = np.arange(1, len(share) + 1), (2 * number % every, every)
-        axes.plot(rounds, share, markevery=marked, markersize=5, **_style(number))  # type: ignore[arg-type]
-    axes.set(xlabel="round", ylabel="relative NashConv", yscale="log", title="Convergence")
-    axes.set_ylim(bottom=max(axes.get_ylim()[0], FLOOR / 2))
-    axes.yaxis.set_major_formatter(PERCENT)
+def legend(where: Any, names: Sequence[str], **placement: Any) -> None:
+    lines = [Line2D([], [], markersize=5, **style(number)) for number in range(len(names))]
+    drawn = where.legend(lines, ["-"] * len(names), frameon=False, handlelength=3, **placement)
+    for text, name in zip(drawn.texts, names, strict=True):
+        text.set_text(literal(name))  # afterwards, as Matplotlib would hide "_name"
+
+
+def legend_below(figure: Figure, names: Sequence[str]) -> None:
+    fitting = int(figure.get_figwidth() / (0.9 + 0.085 * max(map(len, names))))
+    legend(figure, names, loc="outside lower center", ncols=max(fitting, 1))
+
+
+def percent_scale(axis: Axis) -> None:
+    """Label a logarithmic axis in percent, whatever its range."""
+    low, high = sorted(axis.get_view_interval())
+    decades = math.log10(high / low)
+    if decades < 0.8:
+        axis.set_major_locator(MaxNLocator(5))
+    else:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2 else (1,), numticks=6))
+    axis.set_major_formatter(PERCENT)
+    axis.set_minor_formatter(NullFormatter())
+
+
+def _say_if_floored(axes: Axes, smallest: float, **place: Any) -> None:
+    if smallest < FLOOR:
+        note = f"values below {PERCENT(FLOOR)} are drawn there"
+        axes.text(s=note, transform=axes.transAxes, size=7, color="0.35", **place)
+
+
+def convergence(axes: Axes, curves: Mapping[str, Curve], names: Sequence[str]) -> None:
+    """Relative NashConv by round. A policy's place among `names` gives its style."""
+    for name, curve in curves.items():
+        own, rounds = style(number := names.index(name)), np.arange(1, len(curve.means) + 1)
+        marked = np.linspace(1, len(rounds), 5, endpoint=False)
+        marked = (marked + (number % 4 + 0.5) * len(rounds) / 20).astype(int) - 1
+        if len(rounds) > 200:  # such runs are seen on a logarithmic axis
+            marked = np.geomspace(1 + number % 3, len(rounds), 6).astype(int) - 1
+        shown = np.maximum(curve.means, FLOOR)
+        axes.plot(
+            rounds, shown, markevery=marked.tolist(), markersize=5, label=literal(name), **own
+        )
+        # Intervals are known at some rounds, and their widths vary slowly in between.
+        if curve.rounds:
+            known = shown[np.array(curve.rounds) - 1]
+            with np.errstate(invalid="ignore"):
+                widths = [np.maximum(end, FLOOR) / known for end in (curve.lows, curve.highs)]
+            low, high = (shown * np.interp(rounds, curve.rounds, width) for width in widths)
+            axes.fill_between(rounds, low.clip(FLOOR), high, color=own["color"], alpha=0.18, lw=0)
+    axes.set(xlabel="round", ylabel="relative NashConv", yscale="log")
+    if len(rounds) > 200:
+        axes.set_xscale("log")
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    smallest = min(float(np.min(curve.means)) for curve in curves.values())
+    if smallest < FLOOR:
+        axes.set_ylim(bottom=FLOOR / 4)
+    _say_if_floored(axes, smallest, x=0.02, y=0.01)
+    percent_scale(axes.yaxis)
     tidy(axes)
 
 
-def _trade_off(axes: Axes, result: "Evaluation") -> None:
-    for number, scores in enumerate(result.values()):
-        share = np.maximum(scores["relative_nash_conv"][:3], FLOOR)
-        rate, style = scores["sum_rate"], _style(number)
-        axes.plot(share[1:], [rate.mean] * 2, [share[0]] * 2, rate[1:3], color=style["color"], lw=1)
-        axes.plot(share[0], rate.mean, markersize=8, alpha=0.85, **style)  # type: ignore[arg-type]
-    for name, (label, dashes) in _BASELINE_LINES.items():
-        rates = result.baselines.get(name)
-        if rates is not None and not np.isnan(rates).all():
-            axes.axhline(float(np.nanmean(rates)), color="0.4", linestyle=dashes, lw=1, label=label)
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(frameon=False, fontsize=9)
-    axes.set(xlabel="relative NashConv", ylabel="sum rate (bit)", xscale="log")
-    axes.set_title("Last round, with 95% intervals")
-    axes.xaxis.set_major_formatter(PERCENT)
-    axes.xaxis.get_major_locator().set_params(numticks=5)  # type: ignore[call-arg]
+def trade_off(
+    axes: Axes, scores: Mapping[str, Mapping[str, Estimate]], baselines: Mapping[str, Array]
+) -> None:
+    """What the players earn against how far they are from equilibrium, at the last round."""
+    labels = {"weighted_sum_rate": "weighted sum rate", "sum_rate": "sum rate (bit)"}
+    metric = next((m for m in labels if m in next(iter(scores.values()))), "total_payoff")
+    for number, (name, own) in enumerate(scores.items()):
+        share, earned = np.maximum(own["relative_nash_conv"][:3], FLOOR), own[metric]
+        look = style(number) | {"linestyle": "none"}
+        cross = share[1:], [earned.mean] * 2, [share[0]] * 2, earned[1:3]
+        axes.plot(*cross, color=look["color"], lw=1)
+        axes.plot(share[0], earned.mean, markersize=8, alpha=0.85, label=literal(name), **look)
+    for place, (name, (label, dashes)) in enumerate(_BASELINE_LINES.items()):
+        if name in baselines and not np.isnan(baselines[name]).all():
+            level = float(np.nanmean(baselines[name]))
+            axes.axhline(level, color="0.4", linestyle=dashes, lw=1)
+            spot = axes.get_yaxis_transform()
+            axes.text(
+                0.99 - 0.3 * place, level, label, transform=spot, size=8, ha="right", va="bottom"
+            )
+    axes.set(xlabel="relative NashConv", ylabel=labels.get(metric, "total payoff"), xscale="log")
+    smallest = min(own["relative_nash_conv"].mean for own in scores.values())
+    _say_if_floored(axes, smallest, x=0.02, y=0.01)
+    percent_scale(axes.xaxis)
+    axes.tick_params(axis="x", labelsize=8)
+    axes.margins(y=0.1)
+    tidy(axes)
+
+
+def ranking(axes: Axes, scores: Mapping[str, Estimate], label: str) -> None:
+    """One score a policy with its interval, the first on top."""
+    for place, score in enumerate(scores.values()):
+        look = style(place) | {"linestyle": "none"}
+        axes.plot(score[1:3], [place] * 2, color=look["color"], lw=1.5)
+        axes.plot(score.mean, place, **look)
+    axes.set_yticks(range(len(scores)), [literal(shown) for shown in scores], size=8)
+    axes.set(xlabel=label, ylim=(len(scores) - 0.5, -0.5))
     tidy(axes)

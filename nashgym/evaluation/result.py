@@ -1,7 +1,7 @@
 """The result of an evaluation: estimates, comparisons, tables and files."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -10,36 +10,59 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nashgym.checks import Array, one_of
+from nashgym.documents import json_text, plain, read_document
 from nashgym.evaluation import tables
-from nashgym.evaluation.documents import json_text, plain, read_document
 from nashgym.evaluation.metrics import HEADLINE, METRICS, fractions
+from nashgym.evaluation.record import Record, arrays
 from nashgym.evaluation.statistics import Estimate, Resampled, bootstrap
-from nashgym.storage import write_atomically
+from nashgym.storage import as_path, write_atomically
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 FORMAT, FORMAT_VERSION = "nashgym-evaluation", 1
 PICTURES = (".png", ".pdf", ".svg")
+PANELS = {"convergence": "Convergence, with 95% intervals", "trade-off": "Last round"}
 SUFFIXES = (".json", ".csv", ".md", ".tex", *PICTURES)
 
 
-@dataclass(frozen=True, eq=False)
-class Record:
-    """What one policy did."""
+class UnknownKeyError(KeyError, ValueError):
+    def __str__(self) -> str:
+        return str(self.args[0])
 
-    knows: str
-    samples: dict[str, Array]  # (training seeds, episodes)
-    curves: dict[str, Array]  # (steps,), averaged over both
+
+def look_up(kind: str, key: object, known: Collection[str]) -> str:
+    """`one_of` for mappings, whose `in` and `get` expect a `KeyError`."""
+    try:
+        return one_of(kind, key, known)
+    except ValueError as error:
+        raise UnknownKeyError(str(error)) from None
+
+
+class Scores(dict[str, Estimate]):
+    """One policy's estimates, by name."""
+
+    def __missing__(self, key: str) -> Estimate:
+        if key in METRICS:
+            raise UnknownKeyError(f"No episode defines {key!r}. There are: {', '.join(self)}.")
+        return self[look_up("metric", key, self)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Evaluation(Mapping[str, dict[str, Estimate]]):
+class Evaluation(Mapping[str, Scores]):
     """`result[policy][metric]` is an estimate with `mean`, `low`, `high` and `episodes`.
+
+    `low` and `high` bound a 95% interval. Printing the result shows its main table.
 
     Attributes:
         setup: The scenario, seed, options and library versions that produced it.
         notes: What a reader of the numbers must know, such as a missing equilibrium.
+
+    Example:
+        >>> result = nashgym.evaluate(["blind", "damped"], "nash-weak-v0", 50, baselines=[])
+        >>> result.compare("damped", "blind", "nash_conv").high < 0
+        True
     """
 
     setup: dict[str, Any]
@@ -50,12 +73,41 @@ class Evaluation(Mapping[str, dict[str, Estimate]]):
     @cached_property
     def _resampled(self) -> dict[str, dict[str, Resampled]]:
         return {
-            name: bootstrap(fractions(record.samples, self.baselines), stream)
-            for stream, (name, record) in enumerate(self.records.items())
+            name: bootstrap(fractions(record.samples, self.baselines), record.stream)
+            for name, record in self.records.items()
         }
 
-    def __getitem__(self, policy: str) -> dict[str, Estimate]:
-        return {metric: values.estimate() for metric, values in self._resampled[policy].items()}
+    def __getitem__(self, policy: str) -> Scores:
+        own = self._resampled[look_up("policy", policy, self.records)]
+        return Scores({metric: values.estimate() for metric, values in own.items()})
+
+    def at_round(self, number: int) -> "Evaluation":
+        """NashConv, sum rate and violation at an earlier round, counted from 1.
+
+        Rounds 1, 2, 3, 4, 6, 8, 12 and so on have intervals, as do any given to `evaluate` as
+        `rounds`. At the others only the means are known.
+        """
+        records = {
+            name: Record(
+                record.knows,
+                record.at_round(number),
+                {key: values[:number] for key, values in record.curves.items()},
+                record.stream,
+                record.training,
+            )
+            for name, record in self.records.items()
+        }
+        episodes = next(iter(records.values())).samples["nash_conv"].shape[1]
+        setup = self.setup | {"round": number, "episodes": episodes}
+        return Evaluation(setup, records, {}, self.notes)
+
+    @property
+    def profiles(self) -> dict[str, Array]:
+        """By policy, the strategies played: (training seeds, episodes, rounds, links, ...)."""
+        kept = {name: r.profiles for name, r in self.records.items() if r.profiles is not None}
+        if not kept:
+            raise ValueError("Only evaluate(..., keep_profiles=True) keeps profiles; files do not.")
+        return kept
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.records)
@@ -71,15 +123,19 @@ class Evaluation(Mapping[str, dict[str, Estimate]]):
 
     def metrics(self, wanted: Sequence[str] | None = None) -> list[str]:
         """The metrics that this evaluation has; of `wanted`, if given."""
-        names = [wanted] if isinstance(wanted, str) else METRICS if wanted is None else wanted
-        measured = {name for own in self._resampled.values() for name in own}
-        return [name for name in names if one_of("metric", name, METRICS) in measured]
+        measured = dict.fromkeys(name for own in self._resampled.values() for name in own)
+        known = [*METRICS, *(name for name in measured if name not in METRICS)]
+        names = [wanted] if isinstance(wanted, str) else known if wanted is None else wanted
+        return [name for name in names if one_of("metric", name, known) in measured]
 
     def _grid(self, metrics: Sequence[str] | None, intervals: bool) -> list[list[str]]:
         if metrics is None:
             own = ("own_rate", "own_regret") if self.setup["opponents"] else ()
-            metrics = (*HEADLINE, *own)
-        return tables.grid(self, self.metrics(metrics), intervals)
+            metrics = (*HEADLINE, *own, *(name for name in self.metrics() if name not in METRICS))
+        shown = self.metrics(metrics)
+        if "rounds" in shown and "settled" not in shown:  # a mean over few episodes would mislead
+            shown.insert(shown.index("rounds"), "settled")
+        return tables.grid(self, shown, intervals)
 
     def to_text(self, metrics: Sequence[str] | None = None, intervals: bool = True) -> str:
         return "\n".join([tables.plain_text(self._grid(metrics, intervals)), *self.notes])
@@ -98,21 +154,51 @@ class Evaluation(Mapping[str, dict[str, Estimate]]):
 
     def to_dict(self) -> dict[str, Any]:
         policies = {
-            name: {"metrics": {m: e._asdict() for m, e in self[name].items()}, **vars(record)}
+            name: {"metrics": {m: e._asdict() for m, e in self[name].items()}, **record.to_dict()}
             for name, record in self.records.items()
         }
         head = {"format": FORMAT, "version": FORMAT_VERSION, **self.setup, "notes": self.notes}
         return dict(plain({**head, "policies": policies, "baselines": self.baselines}))
 
-    def plot(self) -> "Figure":
-        """NashConv over the rounds, and sum rate against NashConv."""
-        from nashgym.evaluation.plots import summary
+    def plot(self, panel: str | None = None, ax: "Axes | None" = None) -> "Figure":
+        """Draw both panels in a new figure, or one of them, on your own axes if you give them.
 
-        return summary(self)
+        Args:
+            panel: "convergence" is relative NashConv over the rounds, and "trade-off" is the sum
+                rate against it at the last round. Bands and bars are 95% intervals.
+            ax: Matplotlib axes for one panel, by default "convergence".
+        """
+        from matplotlib.figure import Figure
+
+        from nashgym.evaluation import plots
+
+        names, single = list(self), panel is not None or ax is not None
+        panels = [one_of("panel", panel or "convergence", PANELS)] if single else list(PANELS)
+        figure: Any = ax and ax.figure
+        if ax is None:
+            figure = Figure(figsize=(4.8 * len(panels), 4.3), layout="constrained")
+        for name, axes in zip(
+            panels, [ax] if ax else np.ravel(figure.subplots(1, len(panels))), strict=True
+        ):
+            if name == "convergence":
+                plots.convergence(
+                    axes, {n: r.convergence() for n, r in self.records.items()}, names
+                )
+            else:
+                plots.trade_off(axes, self, self.baselines)
+            if not single:
+                axes.set_title(PANELS[name])
+        if ax is not None:
+            plots.legend(ax, names, fontsize=8)
+            return figure
+        plots.legend_below(figure, names)
+        title = f"{self.setup['scenario']:.80}, {self.setup['episodes']} held-out episodes"
+        figure.suptitle(plots.literal(title))
+        return figure
 
     def save(self, path: str | os.PathLike[str], metrics: Sequence[str] | None = None) -> Path:
         """Write the format that the suffix names: .json, .csv, .md, .tex, .png, .pdf or .svg."""
-        suffix = one_of("file suffix", Path(path).suffix.lower(), SUFFIXES)
+        suffix = one_of("file suffix", as_path(path, "path").suffix.lower(), SUFFIXES)
         if suffix in PICTURES:
             from nashgym.evaluation.plots import save_figure
 
@@ -127,28 +213,23 @@ class Evaluation(Mapping[str, dict[str, Estimate]]):
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Evaluation":
         """Open a saved .json file."""
-        setup = read_document(path, FORMAT, FORMAT_VERSION)
-        del setup["format"], setup["version"]
+        return cls.from_dict(read_document(path, FORMAT, FORMAT_VERSION), path)
+
+    @classmethod
+    def from_dict(cls, document: Mapping[str, Any], path: object) -> "Evaluation":
         try:
+            setup = {k: v for k, v in document.items() if k not in ("format", "version")}
             episodes = setup["episodes"]
             records = {
-                name: Record(
-                    str(entry["knows"]),
-                    _arrays(entry["samples"], (-1, episodes)),
-                    _arrays(entry["curves"], (-1,)),
-                )
-                for name, entry in setup.pop("policies").items()
+                name: Record.from_dict(entry, episodes, place)
+                for place, (name, entry) in enumerate(setup.pop("policies").items())
             }
-            baselines = _arrays(setup.pop("baselines"), (episodes,))
+            baselines = arrays(setup.pop("baselines"), (episodes,))
             result = cls(setup, records, baselines, list(setup.pop("notes")))
             result.to_text()
-        except (KeyError, TypeError, AttributeError, ValueError) as error:
+        except (KeyError, TypeError, AttributeError, ValueError, OverflowError) as error:
             raise ValueError(f"{path} is damaged: {type(error).__name__} {error}.") from None
         return result
-
-
-def _arrays(lists: Mapping[str, Any], shape: tuple[int, ...]) -> dict[str, Array]:
-    return {name: np.array(values, float).reshape(shape) for name, values in lists.items()}
 
 
 def write_csv(path: str | os.PathLike[str], text: str) -> Path:

@@ -1,6 +1,6 @@
 """Paired bootstrap intervals, over episodes and training seeds."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +39,15 @@ class Resampled(NamedTuple):
         with np.errstate(invalid="ignore"):
             replicates = self.replicates - other.replicates
         return Resampled(self.value - other.value, replicates, min(self.episodes, other.episodes))
+
+    def mapped(self, function: Callable[[Array], Array]) -> "Resampled":
+        value = float(function(np.array(self.value)))
+        return Resampled(value, function(self.replicates), self.episodes)
+
+
+def mean_of(parts: Iterable[Resampled]) -> Resampled:
+    values, replicates, episodes = zip(*parts, strict=True)
+    return Resampled(float(np.mean(values)), np.mean(replicates, axis=0), min(episodes))
 
 
 def _counts(rng: np.random.Generator, size: int) -> Array:

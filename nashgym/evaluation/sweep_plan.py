@@ -13,12 +13,14 @@ import numpy as np
 
 from nashgym.checks import whole_number
 from nashgym.documents import plain
-from nashgym.envs.core import OPTIONS, Core
+from nashgym.envs.core import Core
+from nashgym.envs.options import OPTIONS
 from nashgym.evaluation.digest import Digest, digest
-from nashgym.evaluation.evaluate import evaluate, named_runs
+from nashgym.evaluation.entrants import named_runs
+from nashgym.evaluation.evaluate import evaluate
 from nashgym.evaluation.result import Evaluation
 from nashgym.limits import MAX_SEEDS, MAX_SWEEP_POINTS
-from nashgym.policies.reference import make_player
+from nashgym.policies.lookup import make_player
 from nashgym.scenarios.base import Scenario
 from nashgym.scenarios.registry import ScenarioLike, get_scenario
 

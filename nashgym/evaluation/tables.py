@@ -4,13 +4,14 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 
-from nashgym.evaluation.metrics import METRICS
+from nashgym.evaluation.metrics import describe
 from nashgym.evaluation.statistics import Estimate
 
 Scores = Mapping[str, Mapping[str, Estimate]]
 
+_FIGURES = re.compile(r"[-+.\de%]+ \[[-+.\de]+, [-+.\de]+\]")
 _LATEX = {
     **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
     **{symbol: "{" + symbol + "}" for symbol in "[]*"},  # these would extend a preceding \\
@@ -39,33 +40,42 @@ def _number(value: float) -> str:
 def cell(metric: str, estimate: Estimate | None, intervals: bool) -> str:
     if estimate is None or math.isnan(estimate.mean):
         return "-"
-    scale, unit = (100, "%") if METRICS[metric].percent else (1, "")
+    scale, unit = (100, "%") if describe(metric).percent else (1, "")
     mean, low, high = (_number(scale * value) for value in estimate[:3])
-    shown = intervals and low != high
+    shown = intervals and low != high and not math.isnan(estimate.low)
     return f"{mean}{unit} [{low}, {high}]" if shown else f"{mean}{unit}"
+
+
+def heading(metric: str, pays_rates: bool) -> str:
+    described = describe(metric)
+    return one_line(described.label) + " (bit)" * (described.in_payoff and pays_rates)
 
 
 def grid(scores: Scores, metrics: Sequence[str], intervals: bool) -> list[list[str]]:
     """A header, then one row a policy."""
-    return [["policy", *(METRICS[metric].label for metric in metrics)]] + [
+    pays_rates = not any("total_payoff" in own for own in scores.values())
+    return [["policy", *(heading(metric, pays_rates) for metric in metrics)]] + [
         [one_line(name), *(cell(metric, own.get(metric), intervals) for metric in metrics)]
         for name, own in scores.items()
     ]
 
 
-def plain_text(rows: Sequence[Sequence[str]]) -> str:
+def plain_text(rows: Sequence[Sequence[str]], words: Container[int] = (0,)) -> str:
+    """The columns that hold `words` are aligned left, and the others right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
-    )
+    forms = [f"{'<' if n in words else '>'}{width}" for n, width in enumerate(widths)]
+    return "\n".join("  ".join(map(format, row, forms)).rstrip() for row in rows)
 
 
-def markdown(rows: Sequence[Sequence[str]], notes: Iterable[str]) -> str:
+def markdown(
+    rows: Sequence[Sequence[str]], notes: Iterable[str], words: Container[int] = (0,)
+) -> str:
     def escaped(text: str) -> str:
         return re.sub(r"([\\`*_\[\]<>|~&$@:])", r"\\\1", text)
 
-    header, *body = ([escaped(row[0]), *row[1:]] for row in rows)
-    lines = [header, ["---", *["---:"] * (len(header) - 1)], *body]
+    header = [escaped(text) for text in rows[0]]
+    body = [[t if _FIGURES.fullmatch(t) else escaped(t) for t in row] for row in rows[1:]]
+    lines = [header, ["---" if n in words else "---:" for n in range(len(header))], *body]
     table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
     return table + "".join(f"\n{escaped(one_line(note))}\n" for note in notes)
 

@@ -2,14 +2,13 @@
 
 from typing import Any
 
-from nashgym.checks import Array, whole_number
+from nashgym.checks import whole_number
 from nashgym.envs.core import DEFAULT_SCENARIO
 from nashgym.learning.curve import Point, curve_point
 from nashgym.learning.extra import train_extra
 from nashgym.scenarios.registry import ScenarioLike, get_scenario
 
 with train_extra():
-    from stable_baselines3.common.base_class import BaseAlgorithm
     from stable_baselines3.common.callbacks import BaseCallback
 
 
@@ -35,7 +34,7 @@ class EvaluationCallback(BaseCallback):
 
     def _score(self) -> None:
         steps = self.model.num_timesteps
-        self.curve.append(curve_point(_AsTrained(self.model), steps, self.scenario, **self.options))
+        self.curve.append(curve_point(self.model, steps, self.scenario, **self.options))
         for name, value in self.curve[-1].items():
             if name != "steps":
                 self.logger.record(f"eval/{name}", value)
@@ -54,17 +53,3 @@ class EvaluationCallback(BaseCallback):
         if self.curve[-1]["steps"] == self.model.num_timesteps:
             self.curve.pop()  # it came before the last update
         self._score()
-
-
-class _AsTrained:
-    """The model behind its `VecNormalize`, if it has one."""
-
-    def __init__(self, model: BaseAlgorithm) -> None:
-        self.model, self.observation_space = model, model.observation_space
-        self.batched = type(model.policy).__module__.startswith("stable_baselines3.")
-
-    def predict(self, observations: Array, **options: Any) -> Any:
-        wrapper = self.model.get_vec_normalize_env()
-        return self.model.predict(
-            observations if wrapper is None else wrapper.normalize_obs(observations), **options
-        )

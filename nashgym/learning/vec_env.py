@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from nashgym.checks import Array, whole_number
-from nashgym.envs.adapter import Adapter
-from nashgym.envs.core import DEFAULT_SCENARIO, Core, generators
+from nashgym.envs.adapter import Adapter, player_infos
+from nashgym.envs.core import DEFAULT_SCENARIO, Core
+from nashgym.envs.streams import generators
 from nashgym.learning.extra import train_extra
 from nashgym.scenarios.registry import ScenarioLike
 
@@ -20,9 +21,14 @@ class SharedPolicyVecEnv(Adapter, VecEnv):
     """`num_games` games with one slot a link: link i of game n is slot `n * links + i`.
 
     Action, observation and reward: those of one agent of `parallel_env`, whose options it takes.
-    `info["rate"]` is the link's rate.
+    So is `info`.
     End: all games are truncated after `max_cycles` steps, and drawn anew within that step.
     Seeds: after `seed(s)`, the next reset gives game n the seed `s + n`.
+
+    Example:
+        >>> env = nashgym.learning.SharedPolicyVecEnv("nash-weak-v0", num_games=2)
+        >>> env.reset().shape
+        (8, 24)
     """
 
     def __init__(
@@ -44,6 +50,11 @@ class SharedPolicyVecEnv(Adapter, VecEnv):
 
     def reset(self) -> Array:
         seed, self._seed = self._seed, None
+        options, *others = self._options
+        self._reset_options()
+        if any(other != options for other in others):
+            raise ValueError("All slots share their options: give set_options one dict.")
+        self._apply_reset_options(options)
         return self._start(None if seed is None else generators(seed, self.core.num_games))
 
     def _start(self, rngs: list[np.random.Generator] | None) -> Array:
@@ -58,8 +69,8 @@ class SharedPolicyVecEnv(Adapter, VecEnv):
         core = self.core
         observations, rewards = core.step(self._actions)
         observations, ended = observations.reshape(self.num_envs, -1), core.truncated
-        infos: Infos = [{"rate": rate} for rate in core.rates.ravel().tolist()]
-        if self.render_mode == "human":
+        infos = player_infos(core)
+        if self._render_mode == "human":
             self.render()
         if ended:
             for info, last in zip(infos, observations, strict=True):

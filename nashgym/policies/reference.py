@@ -4,7 +4,6 @@ import dataclasses
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from nashgym.checks import Array, one_of
 from nashgym.envs.core import Core
 from nashgym.games.base import GameBatch
 from nashgym.games.radio import RadioBatch
-from nashgym.policies.player import Player, UserPolicy
+from nashgym.policies.player import Player
 from nashgym.solvers.algorithm import Algorithm, Run
 from nashgym.solvers.bandit import Bandit, Explorer
 from nashgym.solvers.launch import launch, refuse_class
@@ -167,8 +166,3 @@ REFERENCE: dict[str, Callable[[], Player]] = {
 def list_policies() -> dict[str, str]:
     """The reference policies' names, each with what it knows."""
     return {name: make().knows for name, make in REFERENCE.items()}
-
-
-def make_player(policy: Any) -> Player:
-    refuse_class(policy)
-    return reference_player(policy) if isinstance(policy, str | Algorithm) else UserPolicy(policy)

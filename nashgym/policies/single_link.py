@@ -1,5 +1,7 @@
 """The Gymnasium environment of one link among opponents."""
 
+import warnings
+import weakref
 from typing import Any
 
 import numpy as np
@@ -7,36 +9,67 @@ import numpy as np
 from nashgym.checks import Array, whole_number
 from nashgym.envs.core import DEFAULT_SCENARIO, Core
 from nashgym.envs.joint import Info, OneGameEnv
-from nashgym.policies.player import Player
-from nashgym.policies.reference import make_player
+from nashgym.policies.copies import Snapshot, owner_of
+from nashgym.policies.lookup import is_reference, make_player, resolve
 from nashgym.scenarios.registry import ScenarioLike
+
+# By the identity of a user's object: the opponents that it plays now.
+_engaged: "weakref.WeakValueDictionary[int, Opponents]" = weakref.WeakValueDictionary()
 
 
 class Opponents:
-    """Completes one link's actions with those of a policy that plays all the other links."""
+    """Completes one link's actions with those of a policy that plays all the other links.
+
+    A user's object plays itself, so that it may go on learning. If it already plays in another
+    environment, as when Gymnasium makes a vector, this one gets a copy.
+    """
 
     def __init__(self, policy: Any, link: int, core: Core) -> None:
-        self.player: Player = make_player(policy)
         self.link, self.core = whole_number("link", link, 0), core
         if self.link >= core.num_links:
             raise ValueError(f"link must be below {core.num_links}, got {link}.")
+        self.links, policy = np.delete(np.arange(core.num_links), self.link), resolve(policy)
+        if not is_reference(policy) and _engaged.setdefault(id(owner_of(policy)), self) is not self:
+            policy = _copy_of(policy)
+        self.player = make_player(policy)
+        if len(self.links):
+            self.player.fit(core, self.links)
 
     def start(self) -> None:
-        self.player.start(self.core, np.delete(np.arange(self.core.num_links), self.link))
+        if len(self.links):
+            self.player.start(self.core, self.links)
 
     def complete(self, own: Array, observations: Array) -> Array:
         actions = np.empty(self.core.action_shape)
         actions[:, self.link] = own.reshape(self.core.num_games, -1)
-        if self.core.num_links > 1:
-            actions[:, self.player.links] = self.player.act(self.core, observations)
+        if len(self.links):
+            actions[:, self.links] = self.player.act(self.core, observations)
         return actions
+
+    def observe(self, rewards: Array) -> None:
+        if len(self.links):
+            self.player.observe(rewards)
+
+    def release(self) -> None:
+        for key in [key for key, opponents in _engaged.items() if opponents is self]:
+            del _engaged[key]
+
+
+def _copy_of(policy: Any) -> Any:
+    learns_in_play = hasattr(owner_of(policy), "observe")
+    try:
+        return Snapshot(policy, live_weights=not learns_in_play).copy()
+    except Exception as error:  # a user's object may raise anything when pickled
+        message = f"The opponents cannot be copied ({error}), so environments share their state."
+        warnings.warn(message, stacklevel=2)
+        return policy
 
 
 class SingleLink(OneGameEnv):
     """The agent is link number `link`; `opponents`, any policy, plays the rest.
 
-    Action, observation, reward and end are those of one agent of `parallel_env`. `info["rate"]`
-    is the link's rate.
+    Action, observation, reward, `info` and end are those of one agent of `parallel_env`, whose
+    options it takes.
     """
 
     def __init__(
@@ -47,23 +80,39 @@ class SingleLink(OneGameEnv):
         render_mode: str | None = None,
         **options: Any,
     ) -> None:
-        self._attach(core := Core(scenario, 1, **options), render_mode)
-        self.opponents = Opponents(opponents, link, core)
-        self.link = self.opponents.link
+        super().__init__(scenario, render_mode, **options)
+        core = self.core
+        self._opponents = Opponents(opponents, link, core)
         self.action_space, self.observation_space = core.action_space, core.observation_space
-        self.state_space = core.state_space
+
+    @property
+    def link(self) -> int:
+        return self._opponents.link
+
+    @property
+    def opponents(self) -> Opponents:
+        return self._opponents
+
+    @opponents.setter
+    def opponents(self, policy: Any) -> None:
+        """They take over at once, as for self-play against a newer model."""
+        self._opponents.release()
+        self._opponents = Opponents(policy, self.link, self.core)
+        if self.core.rngs is not None:
+            self._opponents.start()
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Array, Info]:
-        self._observations = self._reset_core(seed)
-        self.opponents.start()
+        self._observations = self._reset_core(seed, options)
+        self._opponents.start()
         return self._own_view()
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, Info]:
-        core = self.core
+        core, opponents = self.core, self._opponents
         core.require_reset()
         own = core.action_map.check(action, core.action_space.shape)
-        self._observations, rewards = core.step(self.opponents.complete(own, self._observations))
-        if self.render_mode == "human":
+        self._observations, rewards = core.step(opponents.complete(own, self._observations))
+        opponents.observe(rewards)
+        if self._render_mode == "human":
             self.render()
         observation, info = self._own_view()
         return observation, float(rewards[0, self.link]), False, core.truncated, info
@@ -72,6 +121,10 @@ class SingleLink(OneGameEnv):
         """This link's action in a feasible profile."""
         return self._actions_for(profile)[self.link]
 
+    def close(self) -> None:
+        self._opponents.release()
+        super().close()
+
     def _own_view(self) -> tuple[Array, Info]:
-        info = {"rate": float(self.core.rates[0, self.link])}
+        info = {key: float(values[0, self.link]) for key, values in self.core.outcomes().items()}
         return self._observations[0, self.link].copy(), info

@@ -1,0 +1,33 @@
+"""Users' functions of one game and profile, applied to every game of a batch."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from nashgym.checks import Array, numeric_array
+from nashgym.games.base import PlayableBatch
+
+GameFunction = Callable[[Any, Any], Any]  # (game, profile) -> numbers
+
+
+def name_of(part: object) -> str:
+    """A part's name: itself if it is one, or else that of its function or class."""
+    return part if isinstance(part, str) else getattr(part, "__name__", type(part).__name__)
+
+
+def for_each_game(
+    role: str, function: GameFunction, games: PlayableBatch, x: Array, shape: tuple[int, ...]
+) -> Array:
+    """(games, *shape), where a size of -1 is the function's to choose."""
+    label, results = f"The result of the {role} {name_of(function)!r}", []
+    for index, profile in enumerate(x):
+        game = games.game(index)
+        result = numeric_array(label, function(game, game.unpack(profile.copy())))
+        sizes = zip(shape, result.shape, strict=False)
+        if result.ndim != len(shape) or any(n not in (-1, m) or not m for n, m in sizes):
+            expected = str(shape).replace("-1", "features") if shape else "(), one number"
+            raise ValueError(f"{label} must have shape {expected}, got {result.shape}.")
+        results.append(result)
+        shape = result.shape
+    return np.array(results)

@@ -1,0 +1,24 @@
+"""What an observation is made from."""
+
+from typing import NamedTuple
+
+from nashgym.checks import Array
+from nashgym.games.base import PlayableBatch
+
+
+class Sight(NamedTuple):
+    """All that the players could know after a step. Arrays are (games, players, ...).
+
+    The first three may be late, and `measured` noisy. A player always knows its own play.
+    """
+
+    games: PlayableBatch
+    x: Array
+    measured: Array
+    local: Array  # the features of what each player measured
+    actions: Array  # those last taken; zeros before the first step
+    payoffs: Array  # what they earned; zeros before the first step
+
+    @property
+    def interference(self) -> Array:  # TEMPORARY
+        return self.measured

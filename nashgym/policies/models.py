@@ -1,0 +1,136 @@
+"""Models of other libraries as callables from rows of observations to rows of actions."""
+
+import inspect
+import sys
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from nashgym.checks import Array
+from nashgym.envs.actions import ACTIONS
+from nashgym.envs.core import Core
+from nashgym.envs.observations import OBSERVATIONS
+from nashgym.policies.copies import loaded_class
+
+_WRAPPER_REMEDY = (
+    "If it was trained behind a wrapper, such as a frame stack or a rescaling, pass a callable "
+    "that does the same and then calls model.predict; give it reset() if it has a memory."
+)
+
+
+def as_numbers(actions: Any) -> Any:
+    if isinstance(actions, loaded_class("torch", "Tensor")):
+        return actions.detach().cpu().double().numpy()
+    return actions
+
+
+class TorchModule:
+    """Runs a module as for inference. It gets a tensor, unless it takes NumPy arrays itself."""
+
+    def __init__(self, module: Any) -> None:
+        self.module = module
+        self.takes_arrays: bool | None = None
+
+    def __call__(self, rows: Array) -> Any:
+        modes = [(part, part.training) for part in self.module.modules()]
+        self.module.eval()
+        try:
+            return self._run(rows)
+        finally:
+            for part, training in modes:
+                part.training = training
+
+    def _run(self, rows: Array) -> Any:
+        if self.takes_arrays is None:
+            with suppress(Exception):  # what it raises on an array depends on its first operation
+                actions, self.takes_arrays = self.module(rows), True
+                return actions
+            self.takes_arrays = False
+        if self.takes_arrays:
+            return self.module(rows)
+        torch = sys.modules["torch"]
+        tensor = torch.from_numpy(rows).to(next(self.module.parameters(), torch.empty(0)))
+        try:
+            return self.module(tensor)
+        except RuntimeError as error:
+            raise ValueError(
+                f"The torch module failed on observations of shape {rows.shape}: {error}"
+            ) from error
+
+
+class PredictingModel:
+    """A model with Stable-Baselines3's `predict`, shown what it was shown in training."""
+
+    def __init__(self, model: Any) -> None:
+        self.model, self.is_joint = model, False
+        self.state: Any = None
+        home = getattr(model.predict, "__module__", "") or ""
+        self.is_stock = home.startswith(("stable_baselines3.", "sb3_contrib."))
+        self.takes_starts = "episode_start" in inspect.signature(model.predict).parameters
+        self.normaliser = _normaliser(model)
+
+    def fit(self, core: Core, links: int, observation: Any, action: str | None) -> Core:
+        """The view of `core` with the model's spaces. A kind that is None is free to be found."""
+        sees, does = (getattr(self.model, f"{s}_space", None) for s in ("observation", "action"))
+        kinds = [observation] if observation else [core.observation, *OBSERVATIONS]
+        for mode in [action] if action else [core.action, *ACTIONS]:
+            for kind in kinds:
+                try:
+                    view = core.seen_as(kind, mode)
+                except ValueError:  # this game has no such kind
+                    continue
+                joint = view.action_map.joint_space(links)
+                for copies, actions in ((1, view.action_space), (links, joint)):
+                    if does in (None, actions) and _is_tiled(sees, view.observation_space, copies):
+                        self.is_joint, self.links = actions is joint, links
+                        return view
+        raise ValueError(
+            f"The model maps {sees} to {does}, but a link of {core.scenario.name} maps "
+            f"{core.observation_space} to {core.action_space}, and no other kind of observation "
+            f"or action fits it, for one link or for all {links}. {_WRAPPER_REMEDY}"
+        )
+
+    def reset(self) -> None:
+        self.state, self.starting = None, True
+
+    def __call__(self, rows: Array) -> Any:
+        shown = rows.reshape(len(rows) // self.links, -1) if self.is_joint else rows
+        if self.normaliser is not None:
+            shown = self.normaliser.normalize_obs(shown)
+        memory = {} if self.state is None else {"state": self.state}
+        if self.takes_starts:
+            memory["episode_start"] = np.full(len(shown), self.starting)
+        result = self.model.predict(shown, deterministic=True, **memory)
+        if not (isinstance(result, tuple | list) and len(result) == 2):
+            raise ValueError(
+                "predict() must return (actions, state), as in Stable-Baselines3, got "
+                f"{result!r:.60}. Otherwise pass a callable from observations to actions."
+            )
+        (actions, self.state), self.starting = result, False
+        if not self.is_joint:
+            return actions
+        actions = np.reshape(as_numbers(actions), (len(rows), -1))
+        return actions[:, 0] if actions.dtype.kind in "iu" else actions
+
+
+def _is_tiled(space: Any, own: Any, copies: int) -> bool:
+    """Whether `space`, if the model declares one, is `copies` of a link's, end to end."""
+    if space is None:
+        return True
+    if getattr(space, "shape", None) != (copies * own.shape[0],):
+        return False
+    return bool(np.all(getattr(space, "high", own.high[0]) == own.high[0]))
+
+
+def _normaliser(model: Any) -> Any:
+    found = getattr(model, "get_vec_normalize_env", lambda: None)()
+    on_policy = loaded_class("stable_baselines3.common.on_policy_algorithm", "OnPolicyAlgorithm")
+    # An on-policy model keeps this observation, also in its .zip, only under VecNormalize.
+    if found is None and isinstance(model, on_policy) and model._last_original_obs is not None:
+        raise ValueError(
+            "The model was trained under VecNormalize, whose statistics its .zip does not hold. "
+            "Load them too: PPO.load(path, env=VecNormalize.load(statistics, env)). If only the "
+            "rewards were normalised, pass model.policy."
+        )
+    return found

@@ -1,0 +1,238 @@
+"""Users' policies: their hooks, their state, and models scored as they were trained."""
+
+import random
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import gymnasium
+import joblib
+import numpy as np
+import pytest
+import torch
+from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
+
+import nashgym
+from nashgym.learning import SharedPolicyVecEnv, load_policy
+
+SINGLE = "nashgym/SingleLink-v0"
+CHECKPOINT = Path(__file__).parents[1] / "learning/fixtures/checkpoint-v1"
+
+
+def evaluate(policies, *arguments, **options):
+    quick = {"episodes": 3, "max_cycles": 3, "baselines": (), "external_regret": False}
+    return nashgym.evaluate(policies, *arguments, **quick | options)
+
+
+def rates(policy, **options):
+    return evaluate({"p": policy}, **options).records["p"].samples["sum_rate"].tolist()
+
+
+class Diary:
+    def __init__(self):
+        self.calls = []
+
+    def setup(self, spec):
+        self.spec = spec
+        self.calls.append("setup")
+
+    def reset(self):
+        self.calls.append("reset")
+
+    def __call__(self, observations):
+        self.calls.append("act")
+        self.last = observations
+        return np.full((self.spec.links, *self.spec.action_space.shape), 0.5)
+
+    def act(self, observations):
+        return self(observations)
+
+    def observe(self, rewards):
+        self.calls.append("observe")
+        self.rewards = rewards
+
+
+@pytest.mark.parametrize("form", [lambda d: d, lambda d: d.act, lambda d: partial(d.act)])
+def test_hooks_come_in_order(form):
+    diary, game = Diary(), nashgym.get_scenario("siso-small-v0").game(0)
+    evaluate({"p": form(diary)}, game, episodes=2, max_cycles=2, opponents="uniform", links=[1, 3])
+    assert diary.calls == ["setup", *["reset", "act", "observe", "act", "observe"] * 2]
+    assert (diary.spec.links, diary.spec.carriers, diary.spec.max_cycles) == (2, 8, 2)
+    assert diary.rewards == pytest.approx(game.rates(np.ones((4, 8)))[[1, 3]])
+
+
+def test_opponents_get_the_hooks_too():
+    env = gymnasium.make(SINGLE, opponents=(diary := Diary()))
+    env.reset(seed=0)
+    env.step(np.zeros(8))
+    assert diary.calls == ["setup", "reset", "act", "observe"]
+    assert diary.rewards.shape == (3,)
+
+
+def test_only_payoffs_reach_a_policy_under_the_payoff_observation():
+    evaluate({"p": (diary := Diary()), "b": "bandit"}, "cognitive-v0", observation="payoff")
+    assert diary.last.tolist() == np.c_[np.full((4, 8), 0.5), diary.rewards].astype("f").tolist()
+    for name in nashgym.list_policies().keys() - {"bandit", "uniform", "random"}:
+        with pytest.raises(ValueError, match="withholds"):
+            evaluate(name, observation="payoff")
+
+
+class Drifting:
+    """Remembers across episodes, and has a generator of its own."""
+
+    def __init__(self, seed):
+        self.rng, self.held = np.random.default_rng(seed), 0.0
+
+    def __call__(self, rows):
+        self.held = 0.8 * self.held + 0.2 * self.rng.uniform(-3, 3, (len(rows), 8))
+        return self.held
+
+
+class RowWise(Drifting):
+    batched = True
+
+    def reset(self):
+        self.held = 0.0
+
+
+def closure(seed):
+    rng = np.random.default_rng(seed)
+    return lambda rows: rng.uniform(-1, 1, (len(rows), 8))
+
+
+def from_globals(seed):
+    def policy(rows):
+        draws = np.random.rand(len(rows), 8) + torch.rand(8).numpy()  # noqa: NPY002
+        return draws - random.random() - seed / 10
+
+    policy.batched = True
+    return policy
+
+
+KINDS = (Drifting, RowWise, closure, from_globals)
+
+
+def scores(seed, workers=1, kinds=KINDS):
+    policies = {kind.__name__: kind(seed) for kind in kinds} | {"pda": "pda", "bandit": "bandit"}
+    result = evaluate(policies, episodes=103, max_cycles=2, seed=seed, workers=workers)
+    return {name: own["nash_conv"] for name, own in result.items()}
+
+
+def test_scores_are_equal_alone_on_threads_on_processes_and_nested():
+    seeds = (0, 1)
+    alone = [scores(seed) for seed in seeds]
+    assert alone[0] != alone[1]
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(scores, seeds)) == alone
+    with joblib.parallel_config(backend="threading"):
+        assert [scores(seed, 2) for seed in seeds] == alone
+    assert [scores(seed, 2) for seed in seeds] == alone
+    assert joblib.Parallel(2)(joblib.delayed(scores)(seed, 2) for seed in seeds) == alone
+    for kind in KINDS:
+        assert scores(0, kinds=[kind]).items() <= alone[0].items()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_role_and_name_gets_its_own_state(kind):
+    mixed, one = {"links": [0, 1]}, kind(0)
+    expected = rates(kind(0), opponents=kind(0), **mixed)
+    result = evaluate({"a": one, "b": one}, opponents=one, **mixed)
+    assert [own.samples["sum_rate"].tolist() for own in result.records.values()] == [expected] * 2
+
+
+def test_an_evaluation_leaves_random_generators_as_it_found_them():
+    policy, state = closure(0), np.random.get_state()[1].copy()  # noqa: NPY002
+    assert rates(policy) == rates(policy)
+    rates(from_globals(0))
+    assert np.array_equal(np.random.get_state()[1], state)  # noqa: NPY002
+
+
+def test_each_slot_of_a_vector_has_its_own_opponents():
+    envs = gymnasium.make_vec(SINGLE, 2, "sync", opponents=Drifting(0))
+    envs.reset(seed=[4, 4])
+    for _ in range(3):
+        first, second = envs.step(np.zeros((2, 8)))[1]
+        assert first == second
+
+
+def test_each_role_sees_its_own_kind_of_observation():
+    own, others = Diary(), Diary()
+    others.observation = "neighbours"
+    evaluate({"p": own}, opponents=others)
+    assert (own.last.shape, others.last.shape) == ((1, 24), (3, 8 * 67))
+    with pytest.raises(ValueError, match="needs 'neighbours' observations, got 'local'"):
+        evaluate({"p": others}, observation="local")
+
+
+def by_hand(model, transform=lambda rows: rows):
+    return lambda rows: model.predict(transform(rows), deterministic=True)[0]
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "options"),
+    [
+        (PPO, {"action": "physical"}),
+        (PPO, {"observation": "neighbours"}),
+        (PPO, {"observation": "payoff"}),
+        (partial(DQN, buffer_size=10), {"action": "discrete"}),
+    ],
+)
+def test_a_model_gets_the_kinds_that_it_was_trained_with(algorithm, options):
+    model = algorithm("MlpPolicy", gymnasium.make(SINGLE, **options), seed=0)
+    assert np.allclose(rates(model), rates(by_hand(model), **options))
+
+
+def test_a_model_is_scored_behind_its_normaliser_or_refused(tmp_path):
+    env = VecNormalize(SharedPolicyVecEnv(num_games=2))
+    model = PPO("MlpPolicy", env, n_steps=8, n_epochs=1, seed=0).learn(64)
+    assert np.allclose(rates(model), rates(by_hand(model, env.normalize_obs)))
+    assert not np.allclose(rates(model), rates(by_hand(model)))
+    model.save(tmp_path / "model")
+    with pytest.raises(ValueError, match=r"VecNormalize\.load"):
+        rates(PPO.load(tmp_path / "model"))
+    with pytest.raises(ValueError, match=r"unpickles.*PPO\.load"):
+        rates(tmp_path / "model.zip")
+
+
+@pytest.mark.parametrize(
+    ("env", "options"),
+    [
+        # Four frames of one link are as wide as one frame of all four.
+        (lambda: VecFrameStack(SharedPolicyVecEnv(num_games=1), 4), {}),
+        (lambda: gymnasium.wrappers.NormalizeObservation(gymnasium.make(SINGLE)), {}),
+        (lambda: gymnasium.make(SINGLE, scenario="cognitive-v0"), {}),
+        (lambda: gymnasium.make(SINGLE), {"action": "physical"}),
+    ],
+)
+def test_a_model_of_other_spaces_is_refused(env, options):
+    with pytest.raises(ValueError, match=r"frame stack|needs 'normalised' actions"):
+        rates(PPO("MlpPolicy", env()), **options)
+
+
+def test_a_recurrent_model_hears_of_episode_starts():
+    class Recurrent:
+        def __init__(self):
+            self.heard = []
+
+        def predict(self, rows, state=None, episode_start=None, deterministic=False):
+            self.heard.append((state, episode_start.tolist()))
+            return np.zeros((4, 8)), (state or 0) + 1
+
+    rates(model := Recurrent(), episodes=2, max_cycles=2)
+    assert model.heard == [(None, [True] * 4), (1, [False] * 4)] * 2
+
+
+def test_torch_modules_bare_callables_classes_and_paths_are_policies():
+    linear = torch.nn.Linear(24, 8)
+    module = torch.nn.Sequential(linear, torch.nn.Dropout(0.5))
+    assert rates(module) == rates(lambda rows: linear(torch.as_tensor(rows)))
+    assert module.training
+    with pytest.raises(ValueError, match=r"shape \(4, 24\)"):
+        rates(torch.nn.Linear(5, 8))
+    assert list(evaluate([Diary, closure(0), nashgym.algorithms.Pda()])) == [
+        "Diary",
+        "<lambda>",
+        "pda",
+    ]
+    assert rates(CHECKPOINT) == rates(str(CHECKPOINT)) == rates(load_policy(CHECKPOINT))
