@@ -14,7 +14,7 @@ from nashgym.games.base import UnboundedError
 from nashgym.games.convex.derive import derive
 from nashgym.games.convex.players import Derived, Players
 from nashgym.games.convex.region import EPSILON, Region
-from nashgym.games.convex.regret import Regret, Room, miss, regret
+from nashgym.games.convex.regret import UNBOUNDED, Regret, Room, miss, regret
 from nashgym.games.convex.response import Problem
 
 PROBES = 6
@@ -76,6 +76,7 @@ class Model:
             lambda y: players.gradient(i, y, others),
             self.regions[i],
             i,
+            float(np.abs(others).max()),
         )
 
     def respond(self, problem: Problem, present: Array, *, roughly: bool = False) -> Array:
@@ -160,7 +161,7 @@ class Model:
         gradient = self.players.gradients[i]
         if isinstance(gradient, Derived) and found.move is not None:
             gradient.confirm(own + found.move, x)
-        if found.value == math.inf and problem.value(own) < math.inf:
+        if found is UNBOUNDED:
             # On an unbounded set, a slope that is only round-off does not count as one.
             blur = self._sensitivity(i, x) + self._noise(i, x) / (4 * EPSILON)
             if miss(problem, own, found, blur) <= 8 * EPSILON:

@@ -1,6 +1,7 @@
 """One player's regret, and how many digits of its strategy are a best response."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -28,21 +29,21 @@ class Regret(NamedTuple):
     unused: float = 0.0  # what the player would pay at that price for the slack
 
 
+UNBOUNDED = Regret(math.inf, None)
+
+
 def regret(problem: Problem, x: Array, fallback: Array, room: Room | None = None) -> Regret:
     """What the player could gain by leaving `x`. Whatever is in doubt is added."""
     if room is not None and len(x) == 1:
         problem, room = _on_interval(problem, float(x[0]), room), None
-    try:
+    with suppress(UnboundedError):
         best = problem.minimise(x, fallback)
         if room is None or (room.rows @ (best.point - x) <= room.slack).all():
             return Regret(_gain(problem, x, best), best.point - x if best.exact else None)
-    except UnboundedError:
-        if room is None:
-            return Regret(math.inf, None)
-    try:
-        return _within(problem, x, fallback, room)
-    except UnboundedError:
-        return Regret(math.inf, None)
+    if room is not None:
+        with suppress(UnboundedError):
+            return _within(problem, x, fallback, room)
+    return UNBOUNDED
 
 
 def _gain(problem: Problem, x: Array, best: Minimum) -> float:

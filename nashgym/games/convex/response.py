@@ -34,6 +34,7 @@ class Problem:
     gradient: Map
     region: Region
     player: int
+    surroundings: float = 1.0  # the largest number in the profile, against which "far" is judged
 
     def plus(self, value: Callable[[Array], float], gradient: Map) -> "Problem":
         """The same problem with a convex term added to the cost."""
@@ -119,7 +120,8 @@ class Problem:
 
     def _refuse_infinity(self, length: float) -> None:
         region = self.region
-        if region.diameter == math.inf and length > INFINITELY_FAR * max(region.lengths[0], 1.0):
+        far = INFINITELY_FAR * max(region.lengths[0], self.surroundings, 1.0)
+        if region.diameter == math.inf and far < min(length, 1e150):
             raise UnboundedError(
                 f"Player {self.player} has no best response: its cost is unbounded below, or "
                 f"has no minimum, on sets[{self.player}]. Bound the set, or check the sign."
@@ -131,6 +133,7 @@ class Problem:
 
         downhill, length = -math.copysign(1.0, gradient), float(self.region.lengths[0])
         end = float((self.region.high if downhill > 0 else self.region.low)[0])
+        end = min(max(end, -1e300), 1e300)
         if gradient == 0 or start == end:
             return start
         slopes = {start: -abs(gradient)}
