@@ -59,30 +59,31 @@ class Differences(Derived):
         if not step > 0:
             return 0.0, 0.0
 
-        def apply(rule: tuple[Array, Array, Array], step: float) -> tuple[float, float, float]:
+        def apply(rule: tuple[Array, Array, Array], step: float) -> tuple[float, ...]:
             costs = np.empty(len(rule[0]))
             for n, node in enumerate(rule[0]):
                 moved[k] = own[k] + node * step
                 costs[n] = self.players.cost(self.player, moved, others)
-            changes = costs - costs[0]
-            floor = 16 * EPSILON * np.abs(costs).max() + 1e-13 * np.abs(changes).max()
-            return rule[1] @ changes / step, abs(rule[2] @ changes / step), floor / abs(step)
+            changes = (costs - costs[0]) / step
+            round_off = 16 * EPSILON * np.abs(costs).max() / abs(step)
+            return rule[1] @ changes, abs(rule[2] @ changes), round_off, np.abs(changes).max()
 
-        best, least = math.nan, math.inf
+        best, least, resolved = math.nan, math.inf, False
         for _ in range(SHRINKS):
             step = 2.0 ** math.floor(math.log2(step))  # so that adding it rounds little
-            fits = min(below, above) >= 3 * step
-            slope, error, floor = apply(_CENTRAL, step) if fits else (math.nan,) * 3
+            found = apply(_CENTRAL, step) if min(below, above) >= 3 * step else (math.nan,) * 4
             for side, space in ((step, above), (-step, below)):
-                if not math.isfinite(slope) and space >= 5 * step:
-                    slope, error, floor = apply(_ONE_SIDED, side)
+                if not math.isfinite(found[0]) and space >= 5 * step:
+                    found = apply(_ONE_SIDED, side)
+            slope, error, round_off, variation = found
             if math.isfinite(slope):
-                # Round-off has taken over once a shorter step gives the same slope less surely.
-                if error + floor >= least and abs(slope - best) <= 30 * (error + floor):
+                if error + round_off < least or (not resolved and 0 < error <= 1e-5 * variation):
+                    best, least = slope, error + round_off
+                elif resolved:  # the formula fitted already, so round-off has taken over
                     break
-                best, least = slope, error + floor
-                if error <= floor:
+                if error <= round_off + 1e-12 * variation:
                     break
+                resolved |= error <= 1e-5 * variation
             step /= 8
             if step < 64 * EPSILON * abs(own[k]):
                 break
