@@ -27,7 +27,10 @@ def sweep(
     out: Annotated[Path, typer.Option(help="The folder. Run the command again to resume.")],
     vary: Annotated[
         list[str] | None,
-        typer.Option(metavar="KEY=A,B,...", help="A scenario key's values. May be repeated."),
+        typer.Option(
+            metavar="KEY=A,B,...",
+            help="The values of a scenario key or an option. May be repeated.",
+        ),
     ] = None,
     seeds: Annotated[
         int, typer.Option(min=1, help="How many evaluation seeds, from 0. More can follow.")
@@ -36,7 +39,7 @@ def sweep(
     episodes: options.EpisodesOption = 200,
     opponents: options.OpponentsOption = None,
     max_cycles: options.StepsOption = 64,
-    baselines: options.BaselinesOption = "equilibrium,selected,wmmse",
+    baselines: options.BaselinesOption = None,
     workers: options.WorkersOption = None,
     address: options.AddressOption = None,
     settings: SetOption = None,
@@ -64,7 +67,7 @@ def sweep(
             episodes=episodes,
             opponents=opponents and options.find_policy(opponents),
             max_cycles=max_cycles,
-            baselines=options.baseline_names(baselines),
+            baselines=options.names_in(baselines),
         )
     if as_json:
         print_json({"format": "nashgym-sweep-rows", "version": 1, "rows": rows(points)})

@@ -7,6 +7,7 @@ the order of sets. Installed libraries count by name alone; the user's own code 
 import hashlib
 import io
 import random
+import re
 import sys
 import sysconfig
 import types
@@ -18,8 +19,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import Space
 
+from nashgym.games.convex.model import Model
+
 _ATOMS = (type(None), bool, int, float, complex, str, bytes, bytearray, range, type(...))
 _LIBRARY_ROOTS = (Path(sysconfig.get_path("stdlib")), Path(__file__).parents[1])
+_ADDRESS = re.compile(" at 0x[0-9a-fA-F]+>")  # in the text of an object, kept as a label
 _DEEPEST = 100  # well within Python's own limit on recursion
 _SHORTEST_SYSTEM_ENTROPY = 2**96  # NumPy takes 128 random bits when it is given no seed
 
@@ -44,7 +48,7 @@ class _Walk:
     def digest(self, value: Any, depth: int) -> bytes:
         if type(value) in _ATOMS:
             text = hex(value) if type(value) is int else repr(value)
-            return hashlib.sha256(text.encode()).digest()
+            return hashlib.sha256(_ADDRESS.sub(">", text).encode()).digest()
         if id(value) in self.known:
             return self.known[id(value)][1]
         if depth > _DEEPEST:
@@ -191,6 +195,8 @@ def _model_parts(value: Any) -> tuple[Any, ...]:
         return layers, dict(value.state_dict()), value.observation_space, value.action_space
     if _is_a(value, "stable_baselines3.common.vec_env", "VecNormalize"):
         return getattr(value, "obs_rms", None), value.norm_obs, value.clip_obs, value.epsilon
+    if isinstance(value, Model):  # a convex game's workings; the game holds what the user gave
+        return (value.start,)
     if isinstance(value, Space):
         return type(value), {k: v for k, v in vars(value).items() if k != "_np_random"}
     return ()

@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack, closing
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from nashgym.checks import whole_number
 from nashgym.envs.core import DEFAULT_SCENARIO
 from nashgym.evaluation import tables
+from nashgym.evaluation.entrants import Policies
 from nashgym.evaluation.parallel import run_tasks
 from nashgym.evaluation.result import Evaluation
 from nashgym.evaluation.sweep_folder import SweepFolder
@@ -26,7 +27,7 @@ class Point(NamedTuple):
 
 
 def sweep(
-    policies: Mapping[str, Any] | Sequence[str] | str,
+    policies: Policies,
     scenario: ScenarioLike = DEFAULT_SCENARIO,
     parameters: Mapping[str, Iterable[Any]] | None = None,
     seeds: Iterable[int] = (0,),
@@ -65,6 +66,8 @@ def sweep(
     if workers is not None:
         whole_number("workers", workers, maximum=MAX_WORKERS)
     plan = Plan(policies, scenario, parameters, seeds, arguments)
+    if not plan.portable:
+        workers, address = 1, None
     places = list(itertools.product(range(len(plan.settings)), plan.seeds))
     with ExitStack() as stack:
         folder = None

@@ -16,7 +16,7 @@ import numpy as np
 
 from nashgym.documents import json_text, read_document
 from nashgym.evaluation.result import Evaluation
-from nashgym.evaluation.sweep_plan import Curves, Plan
+from nashgym.evaluation.sweep_plan import Curves, Plan, without_defaults
 from nashgym.limits import MAX_DOCUMENT_BYTES
 from nashgym.storage import read_bytes, write_atomically
 
@@ -91,6 +91,7 @@ class SweepFolder:
             raise ValueError(f"{error} It was left as it is; choose another folder.") from None
         if stored["version"] == 1:
             stored["seeds"] = [stored.get("seeds")]
+            stored["arguments"] = without_defaults(stored.get("arguments"))
         fields = {"fingerprint": [float]} if stored["version"] == 1 else _FIELDS
         for key, shape in {"seeds": [[int]], **fields}.items():
             if not _has_shape(stored.get(key), shape):

@@ -1,30 +1,36 @@
 """What a sweep will evaluate, and the three records that tell it from any other sweep."""
 
+import inspect
 import itertools
 import math
-import pickle
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, partial
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
-from nashgym.checks import whole_number
+from nashgym.checks import one_of, whole_number
 from nashgym.documents import plain
 from nashgym.envs.core import Core
 from nashgym.envs.options import OPTIONS
 from nashgym.evaluation.digest import Digest, digest
-from nashgym.evaluation.entrants import named_runs
+from nashgym.evaluation.entrants import Source, named_runs
 from nashgym.evaluation.evaluate import evaluate
 from nashgym.evaluation.result import Evaluation
 from nashgym.limits import MAX_SEEDS, MAX_SWEEP_POINTS
-from nashgym.policies.lookup import make_player
+from nashgym.policies.lookup import make_player, resolve
 from nashgym.scenarios.base import Scenario
 from nashgym.scenarios.registry import ScenarioLike, get_scenario
 
 Curves = dict[str, list[float]]
+
+_DEFAULTS = {
+    name: parameter.default
+    for name, parameter in inspect.signature(evaluate).parameters.items()
+    if name == "episodes" or parameter.kind is parameter.KEYWORD_ONLY
+}
+_USUAL_BASELINES = ["equilibrium", "selected", "wmmse"]
 
 
 class Plan:
@@ -33,6 +39,7 @@ class Plan:
     Attributes:
         settings: Each combination of the parameters' values.
         variants: For each, its scenario and its options of the environment.
+        portable: Whether every object can be copied, and so be sent to another process.
     """
 
     def __init__(
@@ -48,6 +55,8 @@ class Plan:
             raise ValueError(f"parameters must map keys to lists, got {parameters!r:.60}.")
         if "seed" in arguments:
             raise ValueError("A sweep takes a list of seeds, such as seeds=[0, 1], and no seed.")
+        for name in arguments:
+            one_of("argument", name, _DEFAULTS)
         self.grid = {key: _listed(key, some, MAX_SWEEP_POINTS) for key, some in parameters.items()}
         self.seeds = [whole_number("seeds", one, 0) for one in _listed("seeds", seeds, MAX_SEEDS)]
         count = math.prod(map(len, self.grid.values())) * len(self.seeds)
@@ -57,15 +66,20 @@ class Plan:
         combinations = itertools.product(*self.grid.values())
         self.settings = [dict(zip(self.grid, values, strict=True)) for values in combinations]
         self.variants = [_variant(self.base, setting) for setting in self.settings]
-        self._snapshot = cloudpickle.dumps((self.runs, arguments))
+        self._runs = {name: list(map(_source, runs)) for name, runs in self.runs.items()}
+        self._arguments = _sources(arguments)
+        self._options = [_sources(options) for _, options in self.variants]
+        groups = [*self._runs.values(), *(s.values() for s in (self._arguments, *self._options))]
+        self.portable = not any(source.obstacle for source in itertools.chain(*groups))
 
     def task(self, setting: int, seed: int) -> Callable[[], Evaluation]:
-        return partial(_evaluate, self._snapshot, *self.variants[setting], seed)
+        arguments = self._arguments | self._options[setting]
+        return partial(_evaluate, self._runs, self.variants[setting][0], arguments, seed=seed)
 
     def gave(self, result: Evaluation, setting: int, seed: int) -> bool:
         """Whether `result` is labelled as that evaluation of this sweep."""
         scenario, options = self.variants[setting]
-        keys = {**(scenario.table or {}), **options}
+        keys = {**(scenario.table or {}), **{k: v for k, v in options.items() if v is not None}}
         stored = (result.setup.get("scenario_keys") or {}) | (result.setup.get("options") or {})
         # Only keys that the sweep varies are compared, as a result may spell out defaults.
         varied = {key.partition(".")[0] for key in self.grid} & set(keys) & set(stored)
@@ -76,7 +90,7 @@ class Plan:
         """The names and numbers, as JSON."""
         return {
             "parameters": _described(list(self.grid.items())),
-            "arguments": _described(self.arguments),
+            "arguments": without_defaults(_described(self.arguments)),
             "policies": _described(list(self.runs.items())),
             "scenario_keys": _described(self.base.table),
         }
@@ -86,6 +100,8 @@ class Plan:
         """Of the code and data of everything that `description` cannot spell out."""
         given = {_policy(name): runs for name, runs in self.runs.items()}
         given |= {f"argument {key}": value for key, value in self.arguments.items()}
+        if self.arguments.get("opponents") is not None:  # a path stands for its weights
+            given["argument opponents"] = resolve(self.arguments["opponents"])
         given |= {f"parameter {key}": values for key, values in self.grid.items()}
         given["the scenario"] = [
             scenario if scenario.table is None or "data" in scenario.table else scenario.table
@@ -96,17 +112,17 @@ class Plan:
     def trial(self) -> dict[str, Curves]:
         """How each policy plays two steps. This sees what no digest can, such as a file it reads.
 
-        A policy that is known to play otherwise in the next process is left out.
+        A policy that is known to play otherwise in the next process is left out, and so are all
+        if playing might change an object that cannot be copied.
         """
         unseeded = {name for name, one in self.digests.items() if not one.repeatable}
-        if not unseeded <= set(map(_policy, self.runs)):
+        if not (self.portable and unseeded <= set(map(_policy, self.runs))):
             return {}
-        scenario, options = self.variants[0]
-        runs, arguments = pickle.loads(self._snapshot)
-        kept = {k: v for k, v in arguments.items() if k in (*OPTIONS, "opponents", "links")}
-        short = {"episodes": 1, "max_cycles": 2, "baselines": [], "workers": 1}
+        given = self._arguments | self._options[0]
+        kept = {key: given[key] for key in (*OPTIONS, "opponents", "links") if key in given}
+        short = {"episodes": 1, "max_cycles": 2, "baselines": [], "external_regret": False}
         with warnings.catch_warnings(action="ignore"):  # the sweep itself will give them
-            result = evaluate(runs, scenario, **kept | options | short)
+            result = _evaluate(self._runs, self.variants[0][0], kept, **short)
         return {
             name: {key: np.nan_to_num(curve).tolist() for key, curve in record.curves.items()}
             for name, record in result.records.items()
@@ -133,6 +149,14 @@ class Plan:
             if all(getattr(policy, "batched", False) for policy in runs)
         }
         return [name for name in self.digests if name not in seen]
+
+
+def without_defaults(arguments: Any) -> Any:
+    """Described arguments, less those that say what leaving them out would."""
+    if not isinstance(arguments, dict):
+        return arguments
+    usual = [*_described(_DEFAULTS).items(), ("baselines", _USUAL_BASELINES)]
+    return {key: value for key, value in arguments.items() if (key, value) not in usual}
 
 
 def _policy(name: str) -> str:
@@ -170,9 +194,20 @@ def _variant(base: Scenario, setting: Mapping[str, Any]) -> tuple[Scenario, dict
     return scenario, options
 
 
-def _evaluate(copies: bytes, scenario: Scenario, options: dict[str, Any], seed: int) -> Evaluation:
-    policies, arguments = pickle.loads(copies)  # made by this very sweep, never read from a file
-    return evaluate(policies, scenario, seed=seed, workers=1, **arguments | options)
+def _source(value: Any) -> Source:
+    return Source(value, copies_only=True)
+
+
+def _sources(values: Mapping[str, Any]) -> dict[str, Source]:
+    return {key: _source(value) for key, value in values.items()}
+
+
+def _evaluate(
+    runs: Mapping[str, list[Source]], scenario: Scenario, given: Mapping[str, Source], **fixed: Any
+) -> Evaluation:
+    policies = {name: [source.take() for source in some] for name, some in runs.items()}
+    arguments = {key: source.take() for key, source in given.items()}
+    return evaluate(policies, scenario, workers=1, **arguments | fixed)
 
 
 _AN_OBJECT = "a policy"  # version 1's word, when nothing else could be an object

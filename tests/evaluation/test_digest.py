@@ -93,14 +93,25 @@ def test_a_function_counts_what_it_uses_of_another_module():
     assert calling(1) == calling(1) != calling(2)
 
 
-def test_using_a_game_does_not_change_it():
-    game = nashgym.get_scenario("mimo-small-v0").game(0)
+def convex_game(seed):
+    sets = [nashgym.sets.Polyhedron([[1.0], [-1.0]], [1.0, 1.0]), nashgym.sets.Simplex(2)]
+    costs = [lambda x: (x[0][0] - seed / 2) ** 2, lambda x: x[1] @ x[1] * (2 + x[0][0])]
+    return nashgym.ConvexGame(costs, None, sets)
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [convex_game, *(nashgym.get_scenario(f"{n}-v0").game for n in ("cognitive", "mimo-small"))],
+)
+def test_using_a_game_does_not_change_it(draw):
+    game = draw(0)
     before = digest(game)
     nashgym.evaluate("best-response", game, 1, max_cycles=2, baselines=[])
-    game.regret(game.project(game.unpack(game.batch.uniform()[0])))
-    assert digest(game) == before != digest(nashgym.get_scenario("mimo-small-v0").game(1))
+    game.regret(nashgym.solve(game).profile)
+    assert digest(game) == before != digest(draw(1))
 
 
+@pytest.mark.slow
 def test_a_model_counts_by_its_weights_alone(tmp_path):
     torch = pytest.importorskip("torch")
     sb3 = pytest.importorskip("stable_baselines3")

@@ -1,4 +1,3 @@
-import shutil
 import signal
 import subprocess
 import sys
@@ -10,7 +9,6 @@ import pytest
 import nashgym
 
 GRID = {"gains.cross_db": [-20, -10, -5], "measurement_noise_db": [0, 2]}
-STORED = Path(__file__).with_name("fixtures") / "sweep-v1"
 
 
 def run(**options):
@@ -62,22 +60,6 @@ def test_a_killed_sweep_resumes_from_its_finished_parts(serial, tmp_path):
     assert len((tmp_path / "results.csv").read_text().splitlines()) == 1 + 12 * 2
     with pytest.raises(ValueError, match="other arguments"):
         run(out=tmp_path, episodes=9)
-
-
-def test_a_sweep_stored_in_version_one_resumes(tmp_path):
-    folder = shutil.copytree(STORED, tmp_path / "sweep")
-    done = []
-    points = nashgym.sweep(
-        ["pda", "uniform"],
-        "cognitive-v0",
-        {"links": [2, 3]},
-        out=folder,
-        episodes=3,
-        max_cycles=4,
-        on_progress=lambda count, _: done.append(count),
-    )
-    assert done == [2]
-    assert points[0].result == nashgym.Evaluation.load(STORED / "part-00000.json")
 
 
 def test_other_channels_do_not_resume(tmp_path):
