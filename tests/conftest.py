@@ -11,6 +11,17 @@ os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
 os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
 
 
+def pytest_addoption(parser):
+    parser.addoption("--share", metavar="TURN/PARTS", help="Run one of PARTS shares of the tests.")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    if share := config.getoption("--share"):
+        turn, parts = map(int, share.split("/"))
+        items[:] = items[turn % parts :: parts]
+
+
 @pytest.fixture
 def ray_address():
     """A cluster of this machine alone, on loopback, that nothing has connected to yet."""

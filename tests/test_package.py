@@ -1,8 +1,11 @@
 """What importing and installing the package must and must not do."""
 
 import ast
+import graphlib
+import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import nashgym
@@ -17,20 +20,60 @@ def python(code, **options):
     return done
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def module_name(path):
+    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+        ".__init__"
+    )
+
+
+MODULES = {module_name(path): path for path in PACKAGE.rglob("*.py")}
+
+
+def imports(module):
+    """Every module that it imports, also inside functions and for type checking."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
         if isinstance(node, ast.ImportFrom):
-            yield node.module
+            assert node.level == 0, f"{module} has a relative import"
+            for alias in node.names:
+                yield name if (name := f"{node.module}.{alias.name}") in MODULES else node.module
         elif isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
 
 
-def test_a_package_imports_only_from_those_before_it():
-    for rank, layer in enumerate(LAYERS):
-        banned = [f"nashgym.{later}" for later in LAYERS[rank + 1 :]] + ["cvxpy"]
-        banned += [] if layer == "learning" else ["torch", "stable_baselines3"]
-        for path in (PACKAGE / layer).rglob("*.py"):
-            assert [name for name in imports(path) if name.startswith(tuple(banned))] == [], path
+def layer_of(module):
+    """Modules beside the layers, such as the checks, are below them all."""
+    package = module.removeprefix("nashgym.").partition(".")[0]
+    special = {
+        "algorithms": LAYERS.index("solvers"),
+        "nashgym": len(LAYERS),
+        "__main__": len(LAYERS),
+    }
+    return LAYERS.index(package) if package in LAYERS else special.get(package, -1)
+
+
+def test_no_module_imports_upward():
+    for module in MODULES:
+        for name in imports(module):
+            assert name not in MODULES or layer_of(name) <= layer_of(module), (module, name)
+            library = name.partition(".")[0]
+            assert library != "cvxpy", module
+            if library in ("torch", "stable_baselines3"):
+                assert module.startswith("nashgym.learning"), module
+
+
+def test_there_is_no_import_cycle():
+    graph = {module: set(imports(module)) & MODULES.keys() for module in MODULES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_every_imported_library_is_declared():
+    project = tomllib.loads((PACKAGE.parent / "pyproject.toml").read_text())["project"]
+    wanted = project["dependencies"] + [
+        n for some in project["optional-dependencies"].values() for n in some
+    ]
+    declared = {re.match(r"[\w-]+", name)[0].replace("-", "_") for name in wanted}
+    used = {name.partition(".")[0] for module in MODULES for name in imports(module)}
+    assert used - declared - sys.stdlib_module_names == {"torch"}  # it comes with the train extra
 
 
 def test_every_public_name_exists():
