@@ -43,11 +43,8 @@ def imports(module):
 def layer_of(module):
     """Modules beside the layers, such as the checks, are below them all."""
     package = module.removeprefix("nashgym.").partition(".")[0]
-    special = {
-        "algorithms": LAYERS.index("solvers"),
-        "nashgym": len(LAYERS),
-        "__main__": len(LAYERS),
-    }
+    top = LAYERS.index("cli")  # the commands use the public names, as any program does
+    special = {"algorithms": LAYERS.index("solvers"), "nashgym": top, "__main__": top}
     return LAYERS.index(package) if package in LAYERS else special.get(package, -1)
 
 
