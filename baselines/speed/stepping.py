@@ -1,0 +1,43 @@
+"""Time episodes of the vector environment for another process: a line of JSON in, and one out.
+
+It uses only what release 0.1.0 had, so that it can run on that release too.
+"""
+
+import functools
+import json
+import sys
+import time
+
+import gymnasium
+import numpy as np
+
+import nashgym  # noqa: F401
+
+STEPS = 64
+
+
+@functools.lru_cache(maxsize=1)
+def prepared(request: str) -> tuple:
+    options = json.loads(request)
+    env = gymnasium.make_vec(options.pop("id", "nashgym/InterferenceChannel-v0"), **options)
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    return env, [env.action_space.sample() for _ in range(8)]
+
+
+def episode(request: str) -> dict:
+    """The seconds for a step, over an episode and the reset after it, and what its last gave."""
+    env, actions = prepared(request)
+    started = time.perf_counter()
+    for step in range(STEPS):
+        observations, rewards, *_ = env.step(actions[step % len(actions)])
+    env.step(actions[0])
+    seconds = (time.perf_counter() - started) / STEPS
+    weights = np.linspace(1, 2, observations[0].size)
+    results = [*rewards[:8], *(abs(observations[:8].astype(float)) @ weights)]
+    return {"seconds": seconds, "results": [float(value) for value in results]}
+
+
+if __name__ == "__main__":
+    for line in sys.stdin:
+        print(json.dumps(episode(line)), flush=True)
