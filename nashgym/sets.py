@@ -74,7 +74,17 @@ def near_zero(low: Array, high: Array) -> Array:
 
 
 class Box(ConvexSet):
-    """Real points with `low <= x <= high`. Bounds are scalars or arrays, and may be infinite."""
+    """Real points with `low <= x <= high`. Bounds are scalars or arrays, and may be infinite.
+
+    Args:
+        low: The least value of each entry.
+        high: The greatest value of each entry.
+        shape: The shape of a point. By default that of the bounds, or any if both are scalars.
+
+    Example:
+        >>> Box(0, [1, np.inf])([-3, 7])
+        array([0., 7.])
+    """
 
     def __init__(self, low: ArrayLike, high: ArrayLike, shape: int | Shape | None = None) -> None:
         self.low = numeric_array("low", low, inf=True)
@@ -94,7 +104,16 @@ class Box(ConvexSet):
 
 
 class Simplex(ConvexSet):
-    """Non-negative points of this shape whose entries sum to `total`."""
+    """Non-negative points of this shape whose entries sum to `total`.
+
+    Args:
+        shape: The shape of a point. By default any shape fits.
+        total: At least 0.
+
+    Example:
+        >>> Simplex(3)([1, 0.5, -1])
+        array([0.75, 0.25, 0.  ])
+    """
 
     def __init__(self, shape: int | Shape | None = None, total: float = 1.0) -> None:
         self.shape = _shape(shape)
@@ -108,7 +127,17 @@ class Simplex(ConvexSet):
 
 
 class Ball(ConvexSet):
-    """Real or complex points within `radius` of `centre`, in the Euclidean (Frobenius) norm."""
+    """Real or complex points within `radius` of `centre`, in the Euclidean (Frobenius) norm.
+
+    Args:
+        radius: At least 0. `np.inf` gives the whole space.
+        centre: A scalar or an array, real or complex.
+        shape: The shape of a point. By default that of the centre, or any shape if it is a scalar.
+
+    Example:
+        >>> Ball(radius=1)([3, 4])
+        array([0.6, 0.8])
+    """
 
     real_only = False
 
@@ -134,7 +163,17 @@ class Ball(ConvexSet):
 
 
 class PSD(ConvexSet):
-    """Positive semidefinite `size` x `size` matrices, real or complex, of at most this trace."""
+    """Positive semidefinite `size` x `size` matrices, real or complex, of at most this trace.
+
+    Args:
+        size: The number of rows, and of columns.
+        trace: The greatest sum of the diagonal, such as a transmitter's power budget.
+
+    Example:
+        >>> PSD(2, trace=1)([[3, 0], [0, -1]])
+        array([[1., 0.],
+               [0., 0.]])
+    """
 
     real_only = False
 
@@ -173,7 +212,18 @@ def _unit_rows(names: tuple[str, str], a: ArrayLike, b: ArrayLike | None) -> tup
 
 
 class Polyhedron(ConvexSet):
-    """Real vectors with `a @ x <= b` and, if these are given, `a_eq @ x == b_eq`."""
+    """Real vectors with `a @ x <= b` and, if these are given, `a_eq @ x == b_eq`.
+
+    Args:
+        a: (inequalities, variables).
+        b: (inequalities,).
+        a_eq: (equalities, variables).
+        b_eq: (equalities,).
+
+    Example:
+        >>> Polyhedron([[1, 1]], [1])([1, 1]).round(6)
+        array([0.5, 0.5])
+    """
 
     def __init__(
         self,

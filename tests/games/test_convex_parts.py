@@ -118,7 +118,9 @@ def test_derived_gradients_are_accurate(name, point):
 
 
 def test_a_complex_player_needs_no_gradient():
-    game = nashgym.ConvexGame([lambda x: squared(x[0] - TARGET)], None, [Ball(1, np.zeros(2, complex))])
+    game = nashgym.ConvexGame(
+        [lambda x: squared(x[0] - TARGET)], None, [Ball(1, np.zeros(2, complex))]
+    )
     np.testing.assert_allclose(nashgym.solve(game).profile[0], TARGET, atol=1e-9)
 
 

@@ -98,7 +98,9 @@ def test_diverging_responses_are_not_called_unbounded(pull):
 @pytest.mark.parametrize("size", [1, 3])
 def test_a_distant_minimum_is_not_called_unbounded(size):
     game = nashgym.ConvexGame(
-        [lambda x: np.sum((x[0] - 1e25) ** 2)], [lambda x: 2 * (x[0] - 1e25)], [Box(0, np.inf, size)]
+        [lambda x: np.sum((x[0] - 1e25) ** 2)],
+        [lambda x: 2 * (x[0] - 1e25)],
+        [Box(0, np.inf, size)],
     )
     np.testing.assert_allclose(nashgym.solve(game).profile[0], 1e25, rtol=1e-12)
 
@@ -159,7 +161,9 @@ def test_one_slight_downward_curve_among_many_is_found(region):
     axes = np.linalg.qr(np.c_[np.ones(12), np.random.default_rng(0).normal(size=(12, 11))])[0]
     hessian = axes * np.r_[np.ones(11), -1e-3] @ axes.T
     with pytest.raises(ValueError, match="must be convex"):
-        nashgym.ConvexGame([lambda x: x[0] @ hessian @ x[0] / 2], [lambda x: hessian @ x[0]], [region])
+        nashgym.ConvexGame(
+            [lambda x: x[0] @ hessian @ x[0] / 2], [lambda x: hessian @ x[0]], [region]
+        )
 
 
 def test_a_cost_that_is_concave_against_some_strategies_is_refused():

@@ -180,3 +180,58 @@ def test_a_steep_cost_does_not_loosen_the_tolerance():
         lambda i, x: growth(i, x) - x[i], lambda i, x: growth(i, x) - 1, [Box(-np.inf, np.inf)] * 2
     )
     np.testing.assert_allclose(flat(nashgym.solve(game).profile), 50, rtol=1e-5)
+
+
+def river_basin(high=np.inf, origin=0.0, weight=1.0):
+    """Krawczyk and Uryasev's three polluters, under two shared limits."""
+    a, b = (0.10, 0.12, 0.15), (0.01, 0.05, 0.01)
+    rows = np.array([[3.25, 1.25, 4.125], [2.2915, 1.5625, 2.8125]])
+
+    def cost(i, x):
+        z = flat(x) - origin
+        return weight * (a[i] + b[i] * z[i] - 3 + 0.01 * z.sum()) * z[i]
+
+    return nashgym.ConvexGame(
+        [lambda x, i=i: cost(i, x) for i in range(3)],
+        sets=[Box(origin, high)] * 3,
+        shared=(rows, 100 + origin * rows.sum(axis=1)),
+    )
+
+
+@pytest.mark.parametrize("options", [{}, {"high": 1e12, "origin": 1e5, "weight": 1e-9}])
+def test_the_river_basin(options):
+    game = river_basin(**options)
+    solution = nashgym.solve(game)
+    found = flat(solution.profile) - options.get("origin", 0)
+    np.testing.assert_allclose(found, [21.144796, 16.027853, 2.725963], rtol=0, atol=1e-6)
+    prices = solution.prices / options.get("weight", 1)
+    np.testing.assert_allclose(prices, [0.57436, 0], rtol=0, atol=1e-6)
+    assert solution.nash_conv < 1e-8 * options.get("weight", 1)
+
+
+@pytest.mark.parametrize("start", [None, [0.5, 0.5], [1, 0]])
+def test_facchineis_game_ends_at_the_variational_equilibrium_among_its_many(start):
+    game = nashgym.ConvexGame(
+        [lambda x: (x[0] - 1) ** 2, lambda x: (x[1] - 0.5) ** 2],
+        [lambda x: 2 * (x[0] - 1), lambda x: 2 * (x[1] - 0.5)],
+        [Box(-np.inf, np.inf)] * 2,
+        shared=([[1, 1]], [1]),
+    )
+    assert nashgym.nash_conv(game, [0.5, 0.5]) == 0
+    solution = nashgym.solve(game, start=start)
+    np.testing.assert_allclose(np.r_[flat(solution.profile), solution.prices], [0.75, 0.25, 0.5])
+
+
+def test_twenty_kelly_bidders_need_few_evaluations():
+    values, calls = np.linspace(1, 1.1, 20), []
+
+    def cost(i, x):
+        calls.append(i)
+        return x[i] - values[i] * x[i] / sum(x)
+
+    game = nashgym.ConvexGame([lambda x, i=i: cost(i, x) for i in range(20)], sets=[Box(0, 1)] * 20)
+    bids = flat(nashgym.solve(game).profile)
+    # Each active bidder's share is 1 - total / value, and the shares sum to 1.
+    total = max((n - 1) / np.sum(1 / values[-n:]) for n in range(2, 21))
+    np.testing.assert_allclose(bids, total * (1 - total / values).clip(0), atol=1e-12)
+    assert len(calls) < 60_000

@@ -14,7 +14,7 @@ from nashgym.games.shared import LinearLimits
 
 
 def read_limits(shared: Any) -> tuple[Array, Array]:
-    """The user's `(a, b)` as arrays: (limits, variables) with (limits,), or one row and a number."""
+    """The user's `(a, b)` as arrays. One row of `a` may come with a plain number."""
     if not isinstance(shared, tuple | list) or len(shared) != 2:
         raise ValueError(f"shared must be a pair (a, b), for a @ x <= b, got {shared!r:.60}.")
     a, b = numeric_array("shared[0]", shared[0]), numeric_array("shared[1]", shared[1])

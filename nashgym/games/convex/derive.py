@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -166,7 +167,7 @@ def _method(differences: Differences, near: Array, far: Array) -> Derived:
         method = ComplexStep(differences)
         if _complex_step_agrees(method, points, slopes, errors):
             return method
-    lines = np.array([_referee(differences, *pair) for pair in zip(near, near[1:], strict=False)])
+    lines = np.array([_referee(differences, *pair) for pair in pairwise(near)])
     found, error, claimed = lines[np.isfinite(lines).all(axis=1)].T
     wrong = np.abs(claimed - found) > 10 * error + 10 * ACCURACY * np.abs(found).max(initial=0.0)
     if not roughness <= ACCURACY or wrong.mean() > 0.5:

@@ -41,19 +41,39 @@ def _flat(player: int, x: list[Array]) -> Array:
 
 
 class ConvexGame(Game):
-    """Each player i minimises `costs[i](x)`, smooth and convex in `x[i]`, over `sets[i]`.
+    """A game in which player i minimises `costs[i](x)`, smooth and convex in `x[i]`, on `sets[i]`.
 
-    A profile `x` is a list of one real or complex array a player, of any shapes. `sets[i]` is a
-    set from `nashgym.sets`, or a function that projects onto a closed convex set.
-
-    `gradients[i](x)` is shaped like `x[i]`. For a complex player it is
-    `df/dRe(x) + 1j * df/dIm(x)`, which is `2 * df/dconj(x)`, so that the cost changes by
-    `Re sum(conj(gradient) * dx)`. Unless `check` is false, gradients, convexity and projections
-    are tested at a few feasible points.
+    A profile `x` is a list of one real or complex array a player, of any shapes. `solve` finds an
+    equilibrium. If every set is bounded, the environments and `evaluate` take the game too.
 
     Where a set declares no shape, the player takes that of its part of the latest start or
     profile; before there is one, that of its gradient, or else a single variable. A player is
     complex if its set allows that and its start, projection or gradient is complex.
+
+    Args:
+        costs: For each player, a function from a profile to one real number, in any unit.
+        gradients: For each player, a function from a profile to the gradient of its cost in
+            `x[i]`, shaped like `x[i]`. For a complex player that is `df/dRe(x) + 1j * df/dIm(x)`,
+            which is `2 * df/dconj(x)`. The list, or an entry, may be None to have it derived.
+        sets: For each player, a set from `nashgym.sets`, or a function that projects onto a closed
+            convex set.
+        shared: `(a, b)`, of shapes (limits, variables) and (limits,), for the joint limits
+            `a @ x <= b`. The variables are the strategies, flattened and laid end to end, with a
+            complex entry as its real and then its imaginary part.
+        check: Whether to test the gradients, the projections and convexity at sample points.
+
+    Raises:
+        ValueError: If a test fails, a gradient cannot be derived accurately, or no profile
+            satisfies the shared limits.
+
+    Example:
+        Two firms choose their output, and each earns a margin of 16 less the total.
+
+        >>> from nashgym.sets import Box
+        >>> costs = [lambda x, i=i: x[i] * (x[0] + x[1] - 16) for i in range(2)]
+        >>> game = nashgym.ConvexGame(costs, sets=[Box(0, np.inf)] * 2)
+        >>> np.ravel(nashgym.solve(game).profile).round(4)
+        array([5.3333, 5.3333])
     """
 
     def __init__(
@@ -192,10 +212,11 @@ class ConvexGame(Game):
         return self.batch.like.players.unpack(x)
 
     def costs(self, x: Any) -> Array:
-        """Each player's cost at `x`, which is infinite where the function is undefined."""
+        """Each player's cost at the profile `x`, (players,); infinite where it is undefined."""
         packed = self.pack(x)
         return -self.batch.payoffs(packed, self.batch.measure(packed))[0]
 
     def project(self, x: Any) -> list[Array]:
+        """The profile nearest to `x` in the players' own sets. It may break a shared limit."""
         packed = self.pack(x)  # first, since it may settle the shapes
         return self.unpack(self.batch.project(packed)[0])
