@@ -35,5 +35,6 @@ MAX_ROLLOUT_ENTRIES = 2**28  # observed numbers that a run keeps in memory
 
 # Stored results
 MAX_DOCUMENT_BYTES = 2**28
+MAX_TABLE_BYTES = 2**32  # a sweep's results.csv
 MAX_TENSOR_BYTES = 2**32
 MAX_NESTING = 64

@@ -7,6 +7,7 @@ a further group, numbered after all before it, so no part is ever renamed.
 import csv
 import hashlib
 import itertools
+import logging
 import os
 import warnings
 from pathlib import Path
@@ -17,7 +18,7 @@ import numpy as np
 from nashgym.documents import json_text, read_document
 from nashgym.evaluation.result import Evaluation
 from nashgym.evaluation.sweep_plan import Curves, Plan, without_defaults
-from nashgym.limits import MAX_DOCUMENT_BYTES
+from nashgym.limits import MAX_TABLE_BYTES
 from nashgym.storage import read_bytes, write_atomically
 
 FORMAT, FORMAT_VERSION = "nashgym-sweep", 2
@@ -48,6 +49,13 @@ class SweepFolder:
         for place, part in self.paths.items():
             if place not in earlier and os.path.lexists(part):
                 self._refuse(f"a {part.name} that this sweep did not write")
+        unfinished = not all(map(os.path.lexists, self.paths.values()))
+        if earlier and unfinished and self.stored is not None and self.stored["version"] == 1:
+            logging.getLogger(__name__).warning(
+                "%s was begun by an earlier nashgym, whose reference policies and impairments may "
+                "have played otherwise. For points that are alike, choose another folder.",
+                path,
+            )
         if added:
             self._write_manifest()
 
@@ -158,7 +166,7 @@ class SweepFolder:
         """The digest of results.csv, if there is one. It must be as this sweep wrote it."""
         if not os.path.lexists(self.table):
             return []
-        content = read_bytes(self.table, MAX_DOCUMENT_BYTES)
+        content = read_bytes(self.table, MAX_TABLE_BYTES)
         ours = _sha(content) in self.table_digests
         if self.stored is not None and self.stored["version"] == 1:  # which kept no digest
             columns = [*self.plan.grid, "seed", "policy"]

@@ -214,7 +214,7 @@ def test_bad_arguments_are_refused(arguments, message, tmp_path):
 
 
 @pytest.mark.parametrize("version", [1, 2])
-def test_a_stored_sweep_resumes_and_takes_more_seeds(version, tmp_path):
+def test_a_stored_sweep_resumes_and_takes_more_seeds(version, tmp_path, caplog):
     """The first part is marked, so that it cannot pass by being evaluated again."""
     folder = shutil.copytree(FIXTURES / f"sweep-v{version}", tmp_path / "sweep")
     part = json.loads((folder / "part-00000.json").read_text())
@@ -233,6 +233,7 @@ def test_a_stored_sweep_resumes_and_takes_more_seeds(version, tmp_path):
             on_progress=lambda count, _, done=done: done.append(count),
         )
         assert (done, points[0].result.notes) == (work, ["stored"])
+    assert caplog.text.count("earlier nashgym") == (version == 1)
     fresh = nashgym.evaluate("uniform", nashgym.get_scenario("cognitive-v0", links=2), 3)
     stored = points[0].result["uniform"]["sum_rate"].mean
     assert stored == pytest.approx(fresh["uniform"]["sum_rate"].mean)
