@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from nashgym.checks import Array
-from nashgym.games.base import Game, GameBatch, relative
+from nashgym.games.base import Game, GameBatch
 
 
 class Run(NamedTuple):
@@ -52,6 +52,7 @@ class Algorithm(ABC):
     Attributes:
         name: What solutions and tables call it. The default is the name of the class.
         knows: A few words on what a player must know, for tables.
+        price_speed: Scales the steps of the prices of shared limits. Lower it for a slow rule.
         messages: (games,), the values that players have sent. Add to it in `round`.
         rngs: One NumPy generator for each game, which follows the seed of the run.
 
@@ -70,6 +71,7 @@ class Algorithm(ABC):
     advice: ClassVar[str] = "Raise max_iterations, or use method='auto'."
     stops_on: ClassVar[str] = "relative NashConv"
     default_iterations: ClassVar[int] = 10_000
+    price_speed: ClassVar[float] = 1.0
 
     run: Run
     messages: Array
@@ -97,7 +99,7 @@ class Algorithm(ABC):
         self, games: GameBatch, x: Array, measured: Array, payoffs: Array, regrets: Array
     ) -> Array:
         """(games,): how far from done, which `solve` compares with its tolerance."""
-        return relative(regrets.sum(axis=1), games.payoff_scale(payoffs))
+        return games.gap(x, measured, payoffs, regrets)
 
 
 class BuiltIn(Algorithm):

@@ -89,6 +89,7 @@ class Bandit(BuiltIn):
 
     name = "bandit"
     knows = "its own payoffs"
+    price_speed = 0.01
     advice = "Learning from payoffs alone is slow: raise tol or max_iterations."
 
     def __post_init__(self) -> None:

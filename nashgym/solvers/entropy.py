@@ -42,7 +42,7 @@ class Scores:
     """Each link's scores, which are the logarithm of the last profile that they gave."""
 
     def __init__(self, games: RadioBatch, x: Array) -> None:
-        forms = [games.matrix_form(index)[2:] for index in range(games.num_games)]
+        forms = [games.feasible.matrices(index) for index in range(games.num_games)]
         parts = [np.stack(part) for part in zip(*forms, strict=True)]
         self.allowed, weights, self.peaks = (p if x.ndim > 3 else p.real for p in parts)
         self.weights = weights[:, :, 1:]  # the budget's price has a closed form

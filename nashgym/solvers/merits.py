@@ -50,7 +50,9 @@ class InterferenceMerit:
                 "Only a radio game has interference to minimise; "
                 "pass merit=nashgym.Merit(value, gradient)."
             )
-        return games.interference_price(spread("weights", self.weights, (games.num_players,)))
+        return games.channel.interference_price(
+            spread("weights", self.weights, (games.num_players,))
+        )
 
     def value(self, game: Game, x: Any) -> float:
         """The merit of the profile `x`."""

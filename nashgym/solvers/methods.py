@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from nashgym.checks import Array, one_of
-from nashgym.games.base import GameBatch, relative
+from nashgym.games.base import GameBatch, UnboundedError
 from nashgym.solvers.algorithm import Algorithm, Run
 from nashgym.solvers.bandit import Bandit
+from nashgym.solvers.central import solve_with_prices
 from nashgym.solvers.exponential import Exponential
 from nashgym.solvers.gradients import Gradient, Optimistic
 from nashgym.solvers.iteration import Progress, iterate
@@ -32,6 +33,7 @@ CENTRAL = "centralised"
 
 # What `auto` tries, and for how many rounds it waits for the gap to halve.
 _ESCALATION = ((BestResponse, 20), (Pda, 60))
+_DIVERGED = 100  # a method that multiplies NashConv by this leaves a worse start than it got
 
 
 def _settings(algorithm: Any) -> list[str]:
@@ -86,37 +88,50 @@ def run_method(
     """Run a method on a batch. A game has converged if its gap is at most `tol`."""
     options = options or {}
     stages = _stages(method, options)
-    progress = Progress.at(games.uniform() if start is None else start)
-    numbers = np.arange(games.num_games)
+    first = games.uniform() if start is None else start
+    progress, numbers = Progress.at(games, first), np.arange(games.num_games)
+    # A central solve knows no merit, and would pass off an unselected equilibrium as selected.
+    escalates = method == "auto" and "merit" not in options
+    unbounded: UnboundedError | None = None
     for algorithm, patience in stages:
         unsolved = (games if len(numbers) == games.num_games else games.take(numbers)).warm()
-        horizon = algorithm.default_iterations if max_iterations is None else max_iterations
+        horizon = algorithm.default_iterations
+        if max_iterations is not None:
+            horizon = max_iterations
+        elif escalates and games.auto_rounds is not None:
+            horizon = min(horizon, games.auto_rounds)
         run = Run(horizon, partial(_streams, seed, len(numbers)), seed, owners)
-        iterate(progress, numbers, unsolved, algorithm, run, tol, patience)
+        try:
+            iterate(progress, numbers, unsolved, algorithm, run, tol, patience)
+            raised = False
+        except UnboundedError as error:
+            if not escalates:
+                raise
+            raised, unbounded = True, unbounded or error
         numbers = np.flatnonzero(~(progress.gap <= tol))
-        if not len(numbers):
+        if not len(numbers) or not escalates:
             return progress
-    # A central solve knows no merit, and would pass off an unselected equilibrium as selected.
-    if method == "auto" and "merit" not in options:
-        for number in numbers.tolist():
-            _finish_centrally(progress, number, games.take(np.array([number])), tol, seed)
+        reached = progress.nash_conv[numbers]
+        sound = np.isfinite(reached) & (reached <= _DIVERGED * progress.log[0][1][numbers])
+        lost = numbers[raised | ~sound]
+        progress.x[lost], progress.prices[lost] = first[lost], 0.0
+    for number in numbers.tolist():
+        _finish_centrally(progress, number, games.take(np.array([number])), tol, seed)
+    if unbounded and (np.isinf(progress.nash_conv) & ~(progress.gap <= tol)).any():
+        raise unbounded
     return progress
 
 
 def _finish_centrally(
     progress: Progress, number: int, game: GameBatch, tol: float, seed: int | None
 ) -> None:
-    from nashgym.solvers.central import solve_centrally
-
-    x, _ = solve_centrally(game, progress.x[[number]], tol, np.random.default_rng(seed or 0))
-    measured = game.measure(x)
-    payoffs, regrets = game.assess(x, measured)
-    nash_conv = regrets.sum(axis=1)
-    progress.log.append((np.array([number]), nash_conv, payoffs))
-    progress.x[number], progress.method[number] = x[0], CENTRAL
-    progress.gap[number] = relative(nash_conv, game.payoff_scale(payoffs))[0]
+    one, rng = np.array([number]), np.random.default_rng(seed or 0)
+    x, prices, gap, _ = solve_with_prices(game, progress.x[one], tol, rng, progress.prices[one])
+    progress.x[one], progress.prices[one], progress.gap[one] = x, prices, gap
+    progress.method[number] = CENTRAL
     progress.iterations[number] += 1
-    progress.messages[number] += central_messages(game, x, measured)
+    progress.messages[number] += central_messages(game, x, game.measure(x))
+    progress.record(one, game)
 
 
 def central_messages(games: GameBatch, x: Array, measured: Array) -> int:

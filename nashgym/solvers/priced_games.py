@@ -7,22 +7,24 @@ import numpy as np
 
 from nashgym.checks import Array
 from nashgym.games.base import GameBatch, Terms, inner
+from nashgym.solvers.central.search import equilibrium_gap
 
 
 class PricedGames(GameBatch):
-    """The games `base`, in which each player pays `<price, x>` and has only its own limits."""
+    """The games `base`, in which each player pays `prices` (games, L) for its use of the limits."""
 
-    def __init__(self, base: GameBatch, price: Array) -> None:
-        self.base, self.price = base, price
+    def __init__(self, base: GameBatch, prices: Array) -> None:
+        assert base.shared is not None
+        self.base, self.prices, self.price = base, prices, base.shared.price(prices)
         self.num_games, self.num_players = base.num_games, base.num_players
 
     def take(self, indices: Array) -> Self:
-        return type(self)(self.base.take(indices), self.price[indices])
+        return type(self)(self.base.take(indices), self.prices[indices])
 
     @classmethod
     def join(cls, batches: Sequence[Self]) -> Self:
         base = type(batches[0].base).join([batch.base for batch in batches])
-        return cls(base, np.concatenate([batch.price for batch in batches]))
+        return cls(base, np.concatenate([batch.prices for batch in batches]))
 
     @property
     def structure(self) -> tuple[Any, ...]:
@@ -48,6 +50,14 @@ class PricedGames(GameBatch):
 
     def gradient(self, x: Array, measured: Array) -> Array:
         return self.base.gradient(x, measured) - self.price
+
+    def payoff_scale(self, payoffs: Array) -> Array:
+        return self.base.payoff_scale(payoffs)
+
+    def gap(
+        self, x: Array, measured: Array, payoffs: Array, regrets: Array, price: Array | None = None
+    ) -> Array:
+        return equilibrium_gap(self.base, x, self.prices)
 
     def _with_price(self, terms: Terms | None) -> Terms:
         if terms is None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from nashgym.checks import Array, one_of, real_number, whole_number
 from nashgym.games.base import GameBatch, Terms
+from nashgym.limits import MAX_DELAY, MAX_ITERATIONS
 from nashgym.solvers.algorithm import Run
 
 
@@ -22,7 +23,7 @@ class Asynchronous:
 
     def __post_init__(self) -> None:
         real_number("update_probability", self.update_probability, 0, 1, above=True)
-        whole_number("max_delay", self.max_delay, 0)
+        whole_number("max_delay", self.max_delay, 0, MAX_DELAY)
 
 
 Schedule = str | Asynchronous | None
@@ -52,7 +53,9 @@ class Turns:
         self._past: list[Array] = []
         if isinstance(schedule, Asynchronous):
             self._rng = np.random.default_rng(run.seed)
-            self.rounds_to_hear_all = round(schedule.max_delay + 1 / schedule.update_probability)
+            self.rounds_to_hear_all = round(
+                min(schedule.max_delay + 1 / schedule.update_probability, MAX_ITERATIONS)
+            )
 
     def keep(self, indices: Array) -> None:
         self._past = [x[indices] for x in self._past]

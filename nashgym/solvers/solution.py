@@ -15,7 +15,8 @@ class Solution:
     """Where a method ended.
 
     Attributes:
-        profile: The last profile, which is always feasible.
+        profile: The last profile, which always meets each player's own limits. It meets shared
+            limits to within `tol` if the method converged.
         converged: Whether the method met `tol`. For `pricing` and `wmmse` that does not make the
             profile an equilibrium.
         method: The method that produced the profile; for `auto`, the last one that it needed.
@@ -24,7 +25,11 @@ class Solution:
         nash_conv: The sum of the regrets at `profile`, in bits for a radio game.
         relative_nash_conv: `nash_conv` over the sum rate.
         history: NashConv at the start and after each round.
-        payoff_history: Each player's rate (or minus its cost) at the same moments.
+        payoff_history: Each player's payoff at the same moments.
+        prices: The price of each shared limit, shaped like the limits, in payoff (for rates, bits)
+            per unit of use. None if the game has no shared limits.
+        bound: From "optimum" on a one-carrier SISO game: no feasible profile has a higher
+            (weighted) sum rate, in bits. Otherwise None.
     """
 
     profile: Any = field(repr=False)
@@ -36,3 +41,5 @@ class Solution:
     relative_nash_conv: float
     history: Array = field(repr=False)
     payoff_history: Array = field(repr=False)
+    prices: Array | None = field(default=None, repr=False)
+    bound: float | None = field(default=None, repr=False)

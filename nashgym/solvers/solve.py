@@ -1,5 +1,6 @@
 """`solve` and `solve_all`: from users' games to solutions."""
 
+import operator
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -7,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from nashgym.checks import real_number, whole_number
+from nashgym.checks import Array, real_number, whole_number
 from nashgym.games.base import Game, GameBatch, relative, require_game
+from nashgym.limits import MAX_ITERATIONS
 from nashgym.solvers.algorithm import Algorithm
 from nashgym.solvers.iteration import Progress
 from nashgym.solvers.merits import InterferenceMerit, Merit
@@ -60,6 +62,10 @@ def solve_all(
     games: Iterable[Game],
     method: str | Algorithm = "auto",
     *,
+    start: Any = None,
+    schedule: str | Asynchronous | None = None,
+    tau: float | None = None,
+    merit: Merit | InterferenceMerit | None = None,
     tol: float = 1e-8,
     max_iterations: int | None = None,
     seed: int | None = None,
@@ -69,6 +75,8 @@ def solve_all(
     if not isinstance(games, Iterable):
         raise ValueError(f"solve_all takes a list of games, got {games!r:.60}.")
     listed, groups = [require_game(game) for game in games], defaultdict(list)
+    starts = None if start is None else _starts(listed, start)
+    options |= {"schedule": schedule, "tau": tau, "merit": merit}
     for number, game in enumerate(listed):
         groups[game.batch.structure].append(number)
     found: dict[int, Solution] = {}
@@ -76,11 +84,24 @@ def solve_all(
     for numbers in groups.values():
         group = [listed[number] for number in numbers]
         batch = type(group[0].batch).join([game.batch for game in group])
-        solutions, gaps = _solve(group, batch, method, None, tol, max_iterations, seed, options)
+        first = starts and batch.project(np.concatenate([starts[number] for number in numbers]))
+        solutions, gaps = _solve(group, batch, method, first, tol, max_iterations, seed, options)
         found.update(zip(numbers, solutions, strict=True))
         all_gaps += gaps
     _warn_of_failures(list(found.values()), all_gaps, method, tol)
     return [found[number] for number in range(len(listed))]
+
+
+def _starts(games: Sequence[Game], start: Any) -> list[Array]:
+    """From one profile for all the games, or a profile for each."""
+    try:
+        return [game.pack(start, "start") for game in games]
+    except ValueError as error:
+        if not (hasattr(start, "__getitem__") and operator.length_hint(start) == len(games)):
+            raise ValueError(
+                f"{error} Give one profile for all the games, or a list of {len(games)} profiles."
+            ) from error
+    return [game.pack(start[n], f"start[{n}]") for n, game in enumerate(games)]
 
 
 def _solve(
@@ -95,7 +116,7 @@ def _solve(
 ) -> tuple[list[Solution], list[float]]:
     given = {name: value for name, value in options.items() if value is not None}
     if max_iterations is not None:
-        max_iterations = whole_number("max_iterations", max_iterations, 0)
+        max_iterations = whole_number("max_iterations", max_iterations, 0, MAX_ITERATIONS)
     progress = run_method(
         batch.with_kernel(given.pop("kernel")) if "kernel" in given else batch,
         method,
@@ -126,9 +147,13 @@ def _solutions(
     )
     rows = zip(*(column.tolist() for column in columns), strict=True)
     spans = map(slice, (ends - progress.iterations - 1).tolist(), ends.tolist())
+    nothing, shared = [None] * len(games), batch.shared
+    prices = nothing if shared is None else progress.prices.reshape(len(games), *shared.shape)
+    bounds = nothing if progress.bounds is None else progress.bounds.tolist()
+    each = zip(games, progress.x, rows, spans, prices, bounds, strict=True)
     return [
-        Solution(game.unpack(x), *row, nash_conv[span], payoffs[span])  # type: ignore[call-arg]
-        for game, x, row, span in zip(games, progress.x, rows, spans, strict=True)
+        Solution(game.unpack(x), *row, nash_conv[span], payoffs[span], price, bound)  # type: ignore[call-arg]
+        for game, x, row, span, price, bound in each
     ]
 
 
