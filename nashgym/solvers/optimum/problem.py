@@ -57,7 +57,7 @@ def shrink(loads: Array, x: Array) -> None:
 
 
 @kernel
-def ascend(problem: Problem, x: Array, sweeps: int) -> None:
+def ascend(problem: Problem, x: Array, sweeps: int | np.int64) -> None:
     """Let each link in turn respond to the price of the harm that it does.
 
     The others' rates are convex in its power, so the price overstates their loss and no step

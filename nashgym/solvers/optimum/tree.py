@@ -36,7 +36,7 @@ class State(NamedTuple):
 
 
 @kernel
-def _push(tree: Tree, size: int, box: Array, bound: float, priority: float) -> None:
+def _push(tree: Tree, size: int | np.int64, box: Array, bound: float, priority: float) -> None:
     order, priorities = tree.order, tree.priorities
     slot, at = order[size], size
     for j in range(box.shape[1]):
@@ -65,7 +65,7 @@ def _pop(tree: Tree, size: int) -> int:
 
 
 @kernel
-def _offer(problem: Problem, x: Array, sweeps: int, best: Array, value: float) -> float:
+def _offer(problem: Problem, x: Array, sweeps: int | np.int64, best: Array, value: float) -> float:
     """Climb from `x`, and keep the result if it beats `best`. Returns the best value."""
     shrink(problem.loads, x)
     if sweeps:
