@@ -47,6 +47,8 @@ def split_setting(setting: str) -> tuple[str, str]:
 
 
 def resolve_scenario(scenario: str, settings: Sequence[str] | None = None) -> "Scenario":
+    """The scenario of a command. For a channel file, say on standard error what was read."""
+    from nashgym.scenarios.files.data_scenario import DataScenario
     from nashgym.scenarios.registry import CATALOGUE, get_scenario
     from nashgym.scenarios.tables import merged, nested
 
@@ -54,9 +56,13 @@ def resolve_scenario(scenario: str, settings: Sequence[str] | None = None) -> "S
     path = Path(scenario)
     looks_like_file = os.path.isfile(path) or path.suffix[1:2].isalpha()
     if scenario in CATALOGUE or path.suffix.lower() == ".toml" or not looks_like_file:
-        return get_scenario(scenario, **overrides)
-    table = merged({"data": {"path": str(path.absolute())}}, nested(overrides))
-    return get_scenario(table).renamed(path.name)
+        found = get_scenario(scenario, **overrides)
+    else:
+        table = merged({"data": {"path": str(path.absolute())}}, nested(overrides))
+        found = get_scenario(table).renamed(path.name)
+    if isinstance(found, DataScenario) and found.table:
+        print(f"Read {Path(found.table['data']['path']).name}: {found.summary}", file=sys.stderr)
+    return found
 
 
 def print_json(document: Any) -> None:

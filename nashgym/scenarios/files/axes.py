@@ -2,13 +2,20 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import Any
+
+import numpy as np
 
 from nashgym.checks import Array, one_of, whole_number
 
 AXES = ("sample", "rx", "tx", "carrier", "rx_antenna", "tx_antenna")
+SERVES = (
+    "Where receivers and transmitters differ in number or name, give each transmitter's receiver, "
+    "as in serves=[0, 2]."
+)
 _MOST_AXES = 12
 
 Shape = tuple[int, ...]
@@ -21,21 +28,28 @@ class Axes:
     groups: tuple[tuple[str, ...], ...]
     sizes: dict[str, int]
     select: dict[str, int]
+    serves: tuple[Any, ...] | None  # each transmitter's receiver
+    stated: bool  # by the user, so no question remains
 
     @classmethod
-    def parse(
-        cls,
-        axes: str | Sequence[str],
-        sizes: Mapping[str, int] | None = None,
-        select: Mapping[str, int] | None = None,
-    ) -> "Axes":
+    def parse(cls, axes: Any, sizes: Any, select: Any, serves: Any) -> "Axes":
+        stated, axes = axes is not None, "sample,rx,tx" if axes is None else axes
+        serves = serves.tolist() if isinstance(serves, np.ndarray) else serves
+        if serves is not None:
+            if not isinstance(serves, list | tuple | range) or not serves:
+                raise ValueError(
+                    f"serves must list each transmitter's receiver, got {serves!r:.60}."
+                )
+            serves = tuple(
+                x if isinstance(x, str) else whole_number("serves", x, 0) for x in serves
+            )
         if isinstance(axes, list | tuple):
             axes = ",".join(map(str, axes))
         if not isinstance(axes, str):
             raise ValueError(f"axes must be text such as 'sample,rx,tx', got {axes!r:.60}.")
         words = re.sub(r"\s*\*\s*", "*", axes.lower()).replace(",", " ").split()
         groups = tuple(tuple(word.split("*")) for word in words)
-        parsed = cls(groups, _table("sizes", sizes, 1), _table("select", select, 0))
+        parsed = cls(groups, _table("sizes", sizes, 1), _table("select", select, 0), serves, stated)
         names = parsed.names
         for name in names:
             try:
@@ -61,6 +75,16 @@ class Axes:
     def has_antennas(self) -> bool:
         return bool({"rx_antenna", "tx_antenna"} & (set(self.names) - set(self.select)))
 
+    @property
+    def ends(self) -> tuple[str, ...]:
+        return tuple(name for name in self.names if name in ("rx", "tx"))
+
+    @property
+    def stacked(self) -> "Axes | None":
+        """These axes for matrices that stand one under another, if they can be that."""
+        groups = sorted(self.groups, key=lambda group: "rx" in group or "tx" in group)
+        return self.regrouped(*groups) if len(groups) == 3 else None
+
     def regrouped(self, *groups: tuple[str, ...]) -> "Axes":
         return replace(self, groups=groups)
 
@@ -78,15 +102,20 @@ class Axes:
             )
         if not readings:
             given = f" with sizes={self.sizes}" if self.sizes else ""
+            given += f" and the {len(self.serves)} transmitters of serves" if self.serves else ""
             raise ValueError(
                 f"Shape {shape} does not fit axes={str(self)!r}{given}: name each axis in order, "
-                f"with rx and tx of equal size. {self._advice(shape)}"
+                f"with rx and tx of equal size. {self._advice(shape)} {SERVES}"
             )
         for name, index in self.select.items():
             if index >= readings[0][name]:
                 raise ValueError(
                     f"select[{name!r}] must be from 0 to {readings[0][name] - 1}, got {index}."
                 )
+        if not set(self.serves or ()) <= set(range(count := readings[0]["rx"])):
+            raise ValueError(
+                f"serves must hold receivers from 0 to {count - 1}, got {self.serves}."
+            )
         return readings[0]
 
     def readings(self, shape: Shape, from_matlab: bool = False) -> list[dict[str, int]]:
@@ -127,10 +156,10 @@ class Axes:
         """Share out each axis among its group's names, if that can be done in just one way."""
         if len(shape) != len(self.groups):
             return None
-        sizes = dict(self.sizes)
+        sizes = self.sizes | ({"tx": len(self.serves)} if self.serves else {})
         for _ in range(2):  # rx or tx, once found, can settle an earlier group
             for group, total in zip(self.groups, shape, strict=True):
-                if links := sizes.get("rx") or sizes.get("tx"):
+                if not self.serves and (links := sizes.get("rx") or sizes.get("tx")):
                     sizes = {"rx": links, "tx": links, **sizes}
                 unknown = {name for name in group if name not in sizes}
                 rest = total // math.prod(sizes.get(name, 1) for name in group)
@@ -138,12 +167,12 @@ class Axes:
                     size = rest if len(unknown) == 1 else math.isqrt(rest)
                     sizes.update(dict.fromkeys(unknown, max(size, 1)))
         products = tuple(math.prod(sizes.get(name, 0) for name in group) for group in self.groups)
-        if products != shape or sizes["rx"] != sizes["tx"]:
+        if products != shape or (sizes["rx"] != sizes["tx"] and not self.serves):
             return None
         return {name: sizes[name] for name in self.names}
 
     def _advice(self, shape: Shape) -> str:
-        if len(self.groups) < len(self.names):
+        if any(len(group) > 1 and set(group) != {"rx", "tx"} for group in self.groups):
             return "Where * joins axes, sizes must settle all but one, as in sizes={'carrier': 8}."
         if len(shape) == 2 and self.has_antennas:
             return (
@@ -166,7 +195,8 @@ class Axes:
         names = [name for name in self.names if name not in self.select]
         missing = [name for name in AXES if name not in names]
         array = array.reshape(array.shape + (1,) * len(missing))
-        return array.transpose([[*names, *missing].index(name) for name in AXES])
+        array = array.transpose([[*names, *missing].index(name) for name in AXES])
+        return array[:, list(self.serves)] if self.serves else array
 
 
 def _table(name: str, table: Mapping[str, int] | None, minimum: int) -> dict[str, int]:

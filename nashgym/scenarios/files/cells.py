@@ -3,22 +3,30 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
+
+from nashgym.scenarios.files.limits import MAX_LINE_CHARACTERS
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # the first wins a tie
 _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|```)")
 _MISSING = re.compile(r"n/?a|null|none|#[a-z/0]+[!?]?", re.IGNORECASE)
 _GROUPED = re.compile(r"[-+]?\d{1,3}([,.'\s]\d{3})+([.,]\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-_INNER_SIGN = re.compile(r"(?<=[\d.]) +([-+]) +(?=[\d.])")
-_SAMPLED_LINES = 100
-_LONGEST_LINE = 2**25
+_INNER_SIGN = re.compile(r"(?<=[\d.]) +([-+]) +(?=[\d.]|[ij]\b)")
 
 
 class Row(NamedTuple):
     line: int
     cells: list[str]  # trimmed, with no empty ones at the end
+
+    @property
+    def has_values(self) -> bool:
+        return any(map(is_value, self.cells))
+
+    def cell(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
 
 
 def parse_number(cell: str) -> float | complex | None:
@@ -34,7 +42,7 @@ def parse_number(cell: str) -> float | complex | None:
     try:
         return float(text)
     except ValueError:
-        if not re.search(r"\d\.?\*?(im?|j)\)?$", text):
+        if not re.search(r"\d\.?[-+*]?(im?|j)\)?$|^[-+][ij]$", text):
             return None
     try:
         return complex(re.sub(r"\*?(im?|j)(?=\)?$)", "j", text))
@@ -50,36 +58,42 @@ def is_value(cell: str) -> bool:
 
 
 class Cells:
+    """A table's text, which remembers the lines that have been read."""
+
     def __init__(self, text: str) -> None:
-        self._text = text
-        self._with_point: tuple[int, str] | None = None
-        self._with_comma: tuple[int, str] | None = None
+        self._text, self._read = text, bytearray(text.count("\n") + 2)
+        self._marks: dict[str, tuple[int, str]] = {}  # the first number with each decimal mark
         self._comma_is_decimal = False
-        sample = [(number, line[:2000]) for number, line in islice(self._lines(), _SAMPLED_LINES)]
+        sample = [(number, line[:2000]) for number, line in islice(self._lines(), 100)]
         declared = re.match(r'\s*"?sep=(.)', text, re.IGNORECASE)
-        self.separator = (
-            declared[1] if declared else max(_SEPARATORS, key=lambda s: _score(sample, s))
-        )
+        self.separator = declared[1] if declared else max(_SEPARATORS, key=partial(_score, sample))
 
     def _lines(self, comments: bool = False) -> Iterator[tuple[int, str]]:
         number, counted = 1, 0
         for match in re.finditer(".+", self._text):
             number += self._text.count("\n", counted, match.start())
             line, counted = match[0], match.end()
-            if len(line) > _LONGEST_LINE:
-                raise ValueError(
-                    f"Line {number} is above the limit of {_LONGEST_LINE:,} characters."
-                )
+            if len(line) > MAX_LINE_CHARACTERS:
+                raise ValueError(f"Line {number} is above the limit of {MAX_LINE_CHARACTERS:,}.")
             if comment := _COMMENT.match(line):
                 line = line[comment.end() :] if comments else ""
             if line.strip():
                 yield number, line
 
+    def mark_read(self, *rows: Row) -> None:
+        for row in rows:
+            self._read[row.line] = True
+
+    def unread(self) -> list[str]:
+        """Every line, comments too, of which no reader has made use."""
+        lines = (line.strip(' \t,;|"') for at, line in self._lines(True) if not self._read[at])
+        return list(dict.fromkeys(line[:500] for line in lines if line))
+
     def rows(self, comments: bool = False) -> Iterator[Row]:
         return _split(self._lines(comments), self.separator)
 
     def number(self, row: Row, column: int) -> float | complex:
-        cell = row.cells[column] if column < len(row.cells) else ""
+        cell, self._read[row.line] = row.cell(column), True
         value = parse_number(cell)
         if value is None or value != value:
             found = f"{cell!r:.40}" if cell else "nothing"
@@ -87,18 +101,16 @@ class Cells:
             raise ValueError(
                 f"Line {row.line}, column {column + 1}: expected a number, got {found}.{hint}"
             )
-        if "," in cell:
-            self._with_comma = self._with_comma or (row.line, cell)
+        if mark := "," if "," in cell else "." if "." in cell else "":
+            self._marks.setdefault(mark, (row.line, cell))
+        if mark == ",":
             self._comma_is_decimal |= self.separator == ";" or not _THOUSANDS.fullmatch(cell)
-        elif self._with_point is None and "." in cell:
-            self._with_point = (row.line, cell)
         return value
 
     def check_decimal_mark(self) -> None:
         """Once all numbers are read, refuse marks that could be separating thousands."""
-        if self._with_comma and (self._with_point or not self._comma_is_decimal):
-            examples = filter(None, (self._with_comma, self._with_point))
-            shown = " and ".join(f"{cell!r:.40} on line {line}" for line, cell in examples)
+        if "," in self._marks and ("." in self._marks or not self._comma_is_decimal):
+            shown = " and ".join(f"{cell!r:.40} on line {at}" for at, cell in self._marks.values())
             raise ValueError(
                 f"The decimal mark is unclear from {shown}. Save it with decimal points and no "
                 "thousands separators."
@@ -125,5 +137,7 @@ def _split(lines: Iterable[tuple[int, str]], separator: str) -> Iterator[Row]:
 
 def _score(lines: list[tuple[int, str]], separator: str) -> float:
     """How many of the lines this separator splits into numbers, counting parts of lines."""
+    if separator == " ":  # or the words of a title would break a tie with tabs
+        lines = [line for line in lines if "\t" in line[1]] or lines
     rows = ([cell for cell in row.cells if cell] for row in _split(lines, separator))
     return sum(sum(map(is_value, cells)) / len(cells) for cells in rows if len(cells) > 1)

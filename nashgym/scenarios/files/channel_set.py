@@ -1,23 +1,55 @@
 """Channels loaded from a file, as games and as a scenario."""
 
 import inspect
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from nashgym.checks import Array, one_of, read_only, whole_number
+from nashgym.checks import Array, numeric_array, one_of, read_only, whole_number
 from nashgym.games.radio import RadioGame
 from nashgym.games.siso.game import SisoGame
 from nashgym.scenarios.base import Impairments, Scenario
 from nashgym.scenarios.files.data_scenario import DataScenario
 from nashgym.scenarios.files.units import direct_gains, warn_of_units
+from nashgym.scenarios.tables import DECIBEL_KEYS
 
 
 class ChannelSet:
-    """Samples of the channels between I links on N carriers, as `load_channels` returns them."""
+    """Samples of the channels between I links on N carriers, as `load_channels` returns them.
 
-    def __init__(self, values: Array, name: str) -> None:
-        self._values, self._name = values, name
+    `game` makes one sample a game, and `scenario` makes them all a scenario. `len()` counts them.
+
+    Args:
+        values: Linear power gains (samples, rx, tx, N), or complex channels with two more axes.
+        name: What to call them.
+        remarks: Sentences on the choices made in reading them, and on what was passed over.
+
+    Example:
+        >>> import numpy as np
+        >>> channels = ChannelSet(np.full((5, 1, 1, 1), 3.0), "one link")
+        >>> channels.game(0, noise=1.0, budget=1.0).rates([[1.0]])
+        array([2.])
+    """
+
+    def __init__(self, values: Array, name: str, remarks: Sequence[str] = ()) -> None:
+        self._values, self._name, self._remarks = values, name, remarks
+
+    @property
+    def summary(self) -> str:
+        """What was read: the counts, the range of the gains that are not zero, and any remarks."""
+        samples, links, _, carriers, *antennas = self._values.shape
+        counts = {"sample": samples, "link": links, "carrier": carriers}
+        parts = [f"{count:,} {name}{'s' * (count != 1)}" for name, count in counts.items()]
+        parts += [f"{antennas[0]} x {antennas[1]} antennas"] if antennas else []
+        powers = np.abs(self._values) ** 2 if antennas else self._values
+        if powers.any():
+            low, high = 10 * np.log10([powers.min(where=powers > 0, initial=np.inf), powers.max()])
+            parts.append(f"gains from {low:.1f} to {high:.1f} dB")
+        parts += (
+            [] if powers.all() else [f"{powers.size - np.count_nonzero(powers):,} of them zero"]
+        )
+        return " ".join([", ".join(parts) + ".", *self._remarks])
 
     @property
     def values(self) -> Array:
@@ -32,10 +64,14 @@ class ChannelSet:
         mimo = f", antennas={antennas[0]}x{antennas[1]}" if antennas else ""
         return f"ChannelSet({self._name!r}, {samples=}, {links=}, {carriers=}{mimo})"
 
+    def __str__(self) -> str:
+        return f"{self!r}\n{self.summary}"
+
     def game(self, index: int = 0, noise: Any = 1.0, budget: Any = 1.0, **limits: Any) -> RadioGame:
         """One sample as a `SisoGame` or, with antenna axes, a `MimoGame`.
 
-        Further arguments, such as `mask`, go to that class. A negative index counts from the end.
+        Further arguments, such as `mask`, go to that class. `noise_dbm`, `budget_db` and the like
+        give powers in decibels, as in a scenario file. A negative index counts from the end.
         """
         if whole_number("index", index, -len(self)) >= len(self):
             raise ValueError(
@@ -72,6 +108,7 @@ class ChannelSet:
         return DataScenario(
             self._values,
             game.batch,
+            summary=self.summary,
             trace=trace,
             test_fraction=test_fraction,
             name=self._name if name is None else name,
@@ -88,10 +125,19 @@ class ChannelSet:
             from nashgym.games.mimo.game import MimoGame
 
             game_class = MimoGame
+        known, powers = (
+            list(inspect.signature(game_class).parameters)[1:],
+            {"noise": noise, "budget": budget},
+        )
+        given = [key for key, value in powers.items() if not np.array_equal(value, 1)]
+        for key in [key for key in limits if key in DECIBEL_KEYS]:
+            name, offset = DECIBEL_KEYS[key]
+            if name in given or name in limits:
+                raise ValueError(f"{name} is given twice, in different units.")
+            limits[name] = 10 ** ((numeric_array(key, limits.pop(key)) + offset) / 10)
         for argument in limits:
-            known = list(inspect.signature(game_class).parameters)[1:]
             one_of(f"{game_class.__name__} argument", argument, known)
-        game = game_class(sample, noise=noise, budget=budget, **limits)
+        game = game_class(sample, **(powers | limits))
         noise = game.noise if sample.ndim == 3 else np.einsum("ikaa->ika", game.noise).real
         warn_of_units(direct_gains(judged), game.budget, noise.reshape(len(noise), -1).mean(axis=1))
         return game

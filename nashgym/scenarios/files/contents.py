@@ -1,12 +1,13 @@
 """What a file holds, known before any array is read, and the choice of one variable."""
 
-import difflib
+import re
 from collections.abc import Callable, Mapping
+from itertools import pairwise
 from typing import NamedTuple
 
 from nashgym.checks import Array
+from nashgym.spelling import suggestion
 
-MAX_VARIABLES = 50_000
 _LISTED = 20
 
 
@@ -19,49 +20,49 @@ class Variable(NamedTuple):
     def __str__(self) -> str:
         return f"{self.shape} {self.content}" if self.shape else self.content
 
+    @property
+    def could_be_channels(self) -> bool:
+        """Scalars, vectors, flags and text beside the channels are the simulation's settings."""
+        if self.read is None:
+            return self.content.startswith(("cell array", "struct array", "sparse matrix"))
+        return sum(size > 1 for size in self.shape) > 1 and self.content != "zeros and ones"
+
 
 def choose(variables: Mapping[str, Variable], name: str | None) -> str:
     """The key of the named variable, or else of the only one that could hold channels."""
-    usable = [key for key, variable in variables.items() if variable.read is not None]
-    holds = f"It holds {_listing(variables)}."
+
+    def promise(key: str) -> tuple[bool, ...]:
+        square = any(a == b > 1 for a, b in pairwise(variables[key].shape))
+        named = re.search(r"(?i)(gain|chan|csi|(?<![a-z])[gh](?![a-z]))[^./]*$", key) is not None
+        return variables[key].could_be_channels, square, named, len(variables[key].shape) > 2
+
+    keys = sorted(variables, key=promise, reverse=True)
+    usable = [key for key in keys if variables[key].read]
     if not usable:
         raise ValueError(
-            f"It has no plain array of numbers to read as channels. {holds} Save one numeric "
-            "array with the channel from every transmitter to every receiver."
+            f"It has no plain array of numbers to read as channels. {listing(variables)} Save one "
+            "numeric array with the channel from every transmitter to every receiver."
         )
-    if name is not None:
-        key = _find(variables, name)
-        if key not in usable:
-            inside = [other for other in usable if other.startswith((f"{name}.", f"{name}/"))]
-            near = inside or difflib.get_close_matches(name, usable, n=1, cutoff=0.5) or usable
-            raise ValueError(
-                f"It has no array of numbers named {name!r}. {holds} Try variable={near[0]!r}."
-            )
-        return key
-    # Scalars, vectors and text beside the channels are the simulation's settings.
-    rivals = [key for key, variable in variables.items() if _could_be_channels(variable)] or usable
-    if len(rivals) > 1 or rivals[0] not in usable:
-        example = next((key for key in rivals if key in usable), usable[0])
-        raise ValueError(f"It has several variables. {holds} Name one, as in variable={example!r}.")
-    return rivals[0]
+    if name is None:
+        rivals = [key for key in keys if variables[key].could_be_channels] or usable
+        if rivals == usable[:1]:
+            return usable[0]
+        advice = f"Name one, as in variable={usable[0]!r}."
+        if not any(promise(usable[0])[1:3]) and not set(rivals) <= set(usable):
+            advice = "None looks like the channels from every transmitter to every receiver."
+        raise ValueError(f"It has several variables. {listing(variables)} {advice}")
+    dotted = name.strip("/").replace("/", ".")  # a field may be spelt `sim.G` or `/sim/G`
+    if same := [key for key in usable if key.replace("/", ".") == dotted]:
+        return name if name in same else same[0]
+    inside = [key for key in usable if key.replace("/", ".").startswith(f"{dotted}.")]
+    near = inside[0] if inside else suggestion(name, usable) or usable[0]
+    raise ValueError(
+        f"It has no array of numbers named {name!r}. {listing(variables)} Try variable={near!r}."
+    )
 
 
-def _find(variables: Mapping[str, Variable], name: str) -> str:
-    """Fields and groups may be spelt `sim.G` or `/sim/G`."""
-    if name in variables:
-        return name
-    dotted = name.strip("/").replace("/", ".")
-    return next((key for key in variables if key.replace("/", ".") == dotted), name)
-
-
-def _could_be_channels(variable: Variable) -> bool:
-    if variable.read is None:
-        return variable.content in ("cell array", "struct array", "sparse matrix")
-    return sum(size > 1 for size in variable.shape) > 1
-
-
-def _listing(variables: Mapping[str, Variable]) -> str:
-    keys = sorted(variables, key=lambda key: not _could_be_channels(variables[key]))
+def listing(variables: Mapping[str, Variable]) -> str:
+    keys = sorted(variables, key=lambda key: not variables[key].could_be_channels)
     shown = "; ".join(f"{key!r:.80}: {variables[key]}" for key in keys[:_LISTED])
     more = f"; and {len(keys) - _LISTED} more" if len(keys) > _LISTED else ""
-    return shown + more or "nothing"
+    return f"It holds {shown + more or 'nothing'}."

@@ -23,6 +23,7 @@ class DataScenario(Scenario):
         values: Array,
         template: RadioBatch,
         *,
+        summary: str,
         trace: bool,
         test_fraction: float,
         name: str,
@@ -37,7 +38,7 @@ class DataScenario(Scenario):
             raise ValueError(f"impairments must be an Impairments, got {impairments!r:.60}.")
         if not isinstance(name, str) or not name:
             raise ValueError(f"name must be some text, got {name!r:.60}.")
-        self.name, self.impairments = name, impairments
+        self.name, self.impairments, self.summary = name, impairments, summary
         self.observation = one_of("observation", observation, ("local", "neighbours", "global"))
         self._values, self._template, self._trace = values, template, bool(trace)
 

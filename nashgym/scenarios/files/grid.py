@@ -1,61 +1,88 @@
-"""Tables that are a grid of numbers, perhaps under titles and beside labels."""
+"""The numbers of a grid, apart from the titles, labels and other columns around them."""
 
-import math
 import re
 from array import array
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Mapping
 from itertools import dropwhile, islice
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from nashgym.checks import Array
+from nashgym.scenarios.files.account import Table
+from nashgym.scenarios.files.axes import Axes
 from nashgym.scenarios.files.cells import Cells, Row, is_value, parse_number
+from nashgym.scenarios.files.grid_axes import COLUMNS, Grid, grid_axes, link_pairs, links_in
+from nashgym.scenarios.files.labels import NAMES, chosen, named, shown, with_units, word
+from nashgym.scenarios.files.limits import check_size
 
-_INDEX_LABEL = re.compile(r"(?i)|index|id|sample|time|slot|link|unnamed: 0|[rt]x(\W+[rt]x)?")
-_SUMMARY_LABEL = re.compile(r"(?i)(grand )?total|sum|mean|average")
-_SAMPLED_ROWS = 100
-
-
-class Grid(NamedTuple):
-    values: Array
-    row_labels: list[str]  # of the first rows only
-    column_labels: list[str]
+_INDEX_LABEL = re.compile(r"(?i)|index|id|link|unnamed: 0|[rt]x(\W+[rt]x)?")
+_MATLAB_FACTOR = re.compile(r"(\d\.\d+e[-+]\d+) ?\*")
+_REFUSED = re.compile(r"(?i)((grand )?total|sum|mean|average)\t|columns\W+\d+\W+through")
 
 
-def read_grid(cells: Cells) -> Grid:
-    top = list(islice(cells.rows(), _SAMPLED_ROWS))
-    widths = Counter(len(row.cells) for row in reversed(top) if any(map(is_value, row.cells)))
-    width = max(widths, key=widths.__getitem__, default=0)
-    body = list(dropwhile(lambda row: _is_title(row, width), top))
-    if not body:
-        start = f" It starts with {cells.separator.join(top[0].cells)!r:.60}." if top else ""
-        raise ValueError(f"It has no rows of numbers.{start}")
-    titles = top[: len(top) - len(body)]
-    if _numbers_the_columns(body):
-        titles.append(body.pop(0))
-    header = titles[-1].cells if titles and len(titles[-1].cells) == width else []
-    columns = [at for at in range(width) if any(_has_value(row, at) for row in body)]
-    numbered = all(row.cells[0].isdecimal() for row in body)
-    if header and numbered and _INDEX_LABEL.fullmatch(header[0]):
-        columns.remove(0)
+def read_grid(cells: Cells, choices: Mapping[str, Any], axes: Axes, kind: str) -> Table:
+    if choices.keys() - {"gain"}:
+        raise ValueError("It has no rx and tx columns. Name them too in columns, or only gain.")
+    width, top, header, body = _top(cells)
+    numeric = [at for at in range(width) if any(is_value(row.cell(at)) for row in body)]
+    indices = [at for at in numeric if header and at < 2 and _is_index(header[at], at, body)]
+    if choices:
+        columns = chosen(header, width, choices["gain"])
+    else:
+        columns = _gain_columns(header, [at for at in numeric if at not in indices])
     if not columns:
         raise ValueError("It has labels, but no columns of numbers.")
+    if not axes.stated and not links_in(len(columns)) and not links_in(len(columns) - 1):
+        check_size(len(columns) - 1, 1)  # before the long work of reading it
+    values, heights, side = _read_body(cells, top, body[0], width, columns)
 
-    values = _read_body(cells, body[0].line, width, columns)
     has_header = bool(header) and all(header[at] for at in columns)
-    top_rows, left = _counting_labels(values, has_header)
-    kept = set(columns[left:])
-    row_labels = [
-        " ".join(cell for at, cell in enumerate(row.cells) if cell and at not in kept)
-        for row in body[top_rows:]
-    ]
-    column_labels = [header[at] for at in columns[left:]] if header else []
-    return Grid(values[top_rows:, left:], row_labels, column_labels)
+    equal = len(set(heights)) == 1 < heights[0] and axes.stacked is not None
+    for count in (len(heights), 1) if equal else (1,):
+        blocks = values.reshape(count, -1, len(columns))
+        down, left = (0, 0) if choices else _counting_labels(blocks[0], has_header)
+        blocks = blocks[:, down:, left:]
+        if blocks.shape[1] == blocks.shape[2] or axes.serves or axes.has_antennas:
+            break
+    indices, columns = indices + columns[:left], columns[left:]
+    labels = [header[at] for at in columns] if header else []
+    grid = Grid(blocks, heights, side[down:], labels, " ".join(cells.unread()))
+    values, axes = grid_axes(grid, axes, kind)
+    remarks = ["The first row numbers the columns."] * down
+    remarks += [f"The grid was read with axes='{axes}'."] * (values.shape[0] != values.shape[-1])
+    corner = header[0] if header and 0 not in columns and len(axes.groups[-1]) == 1 else ""
+    return Table(values, axes, header, body[0], columns, indices, corner, remarks)
 
 
-def _has_value(row: Row, column: int) -> bool:
-    return column < len(row.cells) and is_value(row.cells[column])
+def _top(cells: Cells) -> tuple[int, Row | None, list[str], list[Row]]:
+    """The width, the header as a row and joined to any units, and the first rows of numbers."""
+    rows = list(islice(cells.rows(), 100))
+    widths = Counter(len(row.cells) for row in reversed(rows) if not _is_title(row, len(row.cells)))
+    width = max(widths, key=widths.__getitem__, default=0)
+    body = list(dropwhile(lambda row: _is_title(row, width), rows))
+    if not body:
+        start = f" It starts with {shown(rows[0].cells)}." if rows else ""
+        raise ValueError(f"It has no rows of numbers.{start}")
+    titles = rows[: len(rows) - len(body)]
+    body = [row for row in body if not _is_title(row, width)]
+    if _numbers_the_columns(body[0], [row for row in body if row.cells != body[0].cells]):
+        titles.append(body[0])
+        body = [row for row in body if row.cells != body[0].cells]
+    if not titles:  # numpy.savetxt writes the column names as a comment
+        above = [row for row in islice(cells.rows(comments=True), 100) if row.line < body[0].line]
+        titles = [
+            row
+            for row in above[-1:]
+            if sum(bool(re.search(r"\w\d", c)) for c in row.cells) > 1 and not row.has_values
+        ]
+    if len(titles) > 1 and len(titles[-2].cells) == width and (joined := with_units(*titles[-2:])):
+        cells.mark_read(*titles[-2:])
+        return width, titles[-2], joined, body
+    if titles and len(titles[-1].cells) == width and titles[-1].cells[-1] not in ("*", "="):
+        return width, titles[-1], titles[-1].cells, body
+    return width, None, [], body
 
 
 def _is_title(row: Row, width: int) -> bool:
@@ -63,50 +90,26 @@ def _is_title(row: Row, width: int) -> bool:
     filled = [cell for cell in row.cells if cell]
     values = sum(map(is_value, filled))
     could_be_data = len(row.cells) == width and (width <= 2 or values > 1 or is_value(filled[0]))
-    return values == 0 or (2 * values <= len(filled) and not could_be_data)
+    return not values or filled[-1] == "*" or (2 * values <= len(filled) and not could_be_data)
 
 
-def _numbers_the_columns(body: list[Row]) -> bool:
+def _numbers_the_columns(first: Row, rest: list[Row]) -> bool:
     """Whether the first row is an empty or worded corner, then numbers that label the columns."""
-    corner, *cells = body[0].cells
-    top, side = [parse_number(cell) for cell in cells], [parse_number(r.cells[0]) for r in body[1:]]
+    corner, *cells = first.cells
+    top, side = [parse_number(cell) for cell in cells], [parse_number(r.cells[0]) for r in rest]
     if not top or not side or is_value(corner) or None in top:
         return False
-    if top[: len(side)] == side[: len(top)]:
-        return True
-    labelled = None not in side or (not corner and all(row.cells[0] for row in body[1:]))
-    return labelled and _counts(np.array(top))
+    labelled = None not in side or (not corner and all(row.cells[0] for row in rest))
+    return top[: len(side)] == side[: len(top)] or (labelled and _counts(np.array(top)))
+
+
+def _is_index(label: str, at: int, body: list[Row]) -> bool:
+    numbered = all(row.cell(at).isdecimal() for row in body) and (label or not at)
+    return bool(named([label], NAMES["sample"]) or (numbered and _INDEX_LABEL.fullmatch(label)))
 
 
 def _counts(numbers: Array) -> bool:
-    steps = np.arange(len(numbers))
-    return len(numbers) > 1 and bool((numbers == steps).all() or (numbers == steps + 1).all())
-
-
-def _read_body(cells: Cells, first_line: int, width: int, columns: list[int]) -> Array:
-    real, imaginary = array("d"), array("d")
-    ignored = sorted(set(range(width)) - set(columns))
-    for row in dropwhile(lambda row: row.line < first_line, cells.rows()):
-        if not columns[-1] < len(row.cells) <= width:
-            raise ValueError(
-                f"Line {row.line} has {len(row.cells)} cells where other rows have {width}: a "
-                f"value is missing or extra. It starts with {row.cells[0]!r:.40}."
-            )
-        if _SUMMARY_LABEL.fullmatch(row.cells[0]):
-            raise ValueError(f"Line {row.line} is a summary, {row.cells[0]!r}. Remove it.")
-        for at in ignored:
-            if at > columns[0] and re.match(r"[-+.(\d]", "".join(row.cells[at : at + 1])):
-                cells.number(row, at)
-                raise ValueError(f"Line {row.line} has a number in column {at + 1}, unlike others.")
-        numbers = [cells.number(row, at) for at in columns]
-        real.extend([number.real for number in numbers])
-        imaginary.extend([number.imag for number in numbers])
-    cells.check_decimal_mark()
-    values: Array = np.frombuffer(real)
-    if np.frombuffer(imaginary).any():
-        values = values.astype(complex)
-        values.imag = np.frombuffer(imaginary)
-    return values.reshape(-1, len(columns))
+    return len(numbers) > 1 and numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
 
 
 def _counting_labels(values: Array, has_header: bool) -> tuple[int, int]:
@@ -119,14 +122,66 @@ def _counting_labels(values: Array, has_header: bool) -> tuple[int, int]:
             continue
         if left and (not _counts(values[top:, 0]) or (top and values[0, 0] != 0)):
             continue
-        square = rows - top == columns - left
-        flattened = is_square_number(columns - left)
-        if (square and (rows != columns or fractions)) or (
-            fractions and (rows != columns or flattened) and (columns if top else rows) > 2
-        ):
+        square = rows - top == columns - left and (rows != columns or fractions)
+        flat = fractions and (rows != columns or links_in(columns - left))
+        if square or (flat and (columns if top else rows) > 2):
             return top, left
     return 0, 0
 
 
-def is_square_number(count: int) -> bool:
-    return count > 1 and math.isqrt(count) ** 2 == count
+def _gain_columns(header: list[str], columns: list[int]) -> list[int]:
+    """All of `columns`, unless one family of labels, such as g11 to g22, stands out among them."""
+    families = defaultdict(list)
+    for at in columns if header else ():
+        families[re.sub(r"\d+", "#", header[at].lower())].append(at)
+    stems = " ".join([NAMES["gain"], NAMES["rx"], NAMES["tx"], "rxtx txrx"]).split()
+    likely = [found for name, found in families.items() if len(found) > 1 and word(name) in stems]
+    pairs = [found for found in families.values() if link_pairs([header[at] for at in found])]
+    likely = [found for found in likely if found in pairs] or pairs or likely
+    if len(likely) > 1:
+        starts = shown([header[found[0]] for found in likely])
+        raise ValueError(f"The columns from {starts} on could each be the gains. {COLUMNS}")
+    return likely[0] if likely else columns
+
+
+def _read_body(
+    cells: Cells, header: Row | None, first: Row, width: int, columns: list[int]
+) -> tuple[Array, list[int], list[str]]:
+    """The numbers, the heights of the blocks that they stand in, and the label of each row."""
+    numbers, heights, side, between = array("d"), [0], [], []
+    factor, last, needed = 1.0, first.line - 1, max(columns) + 1
+    for row in cells.rows():
+        if _REFUSED.match("\t".join(row.cells[:3]) + "\t"):
+            raise ValueError(
+                f"Line {row.line} is a summary, or splits the matrix: {shown(row.cells, 4)}."
+            )
+        if printed := _MATLAB_FACTOR.fullmatch(" ".join(row.cells[:3])):
+            factor = float(printed[1])
+        if printed or (header and row.cells == header.cells):
+            cells.mark_read(row)
+        elif row.line < first.line or (
+            not is_value(row.cell(columns[0])) and _is_title(row, width)
+        ):
+            factor = 1.0 if row.cells[-1].endswith("=") else factor  # MATLAB's next page
+            between += [row] * (row.line > first.line)
+        elif not needed <= len(row.cells) <= width:
+            raise ValueError(
+                f"Line {row.line} has {len(row.cells)} cells where other rows have {width}: a "
+                f"value is missing or extra. It starts with {row.cells[0]!r:.40}."
+            )
+        else:
+            heights += [0] * (row.line > last + 1)
+            heights[-1], last = heights[-1] + 1, row.line
+            side.append(row.cells[0] if 0 not in columns else "")
+            for number in [cells.number(row, at) for at in columns]:
+                numbers.extend((factor * number.real, factor * number.imag))
+    all_titled = len(set(heights)) == 1 < heights[0] and len(between) >= len(heights) - 1
+    for row in between:
+        reordered = header and sorted(row.cells) == sorted(header.cells)
+        if reordered or (row.has_values if row.line > last else not all_titled):
+            raise ValueError(
+                f"Line {row.line} is neither a row of {width} numbers nor the title of one of "
+                f"several like matrices: {shown(row.cells, 4)}."
+            )
+    values = np.frombuffer(numbers, complex).reshape(-1, len(columns))
+    return values if values.imag.any() else values.real, heights, side

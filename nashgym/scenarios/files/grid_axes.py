@@ -1,103 +1,142 @@
-"""Whether a grid of numbers is one matrix or many samples, and signs that it is neither."""
+"""Whether a grid of numbers is one matrix, stacked matrices, or a flattened sample a row."""
 
 import math
 import re
-from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 
 from nashgym.checks import Array
-from nashgym.scenarios.files.axes import Axes
-from nashgym.scenarios.files.grid import Grid, is_square_number
-from nashgym.scenarios.files.units import warn
+from nashgym.scenarios.files.axes import SERVES, Axes
+from nashgym.scenarios.files.labels import NAMES, named, shown
+from nashgym.scenarios.files.units import question, strength, warn
+
+COLUMNS = "To say which columns hold the gains, pass, say, columns={'gain': 'g*'}."
 
 
-def grid_axes(grid: Grid, axes: Axes, kind: str) -> Axes:
-    """Settle whether a grid is one matrix or a flattened sample a row, where `axes` allows both."""
-    values, (rows, columns) = grid.values, grid.values.shape
-    if len(axes.groups) < len(axes.names):
-        return axes
-    strength = 10 ** (values.real / 10) if kind == "db" else np.abs(values)
-    may_be_flat = axes.names[0] == "sample"
-    if may_be_flat:
-        _check_not_long_form(values)
-    flat = axes.regrouped(("sample",), axes.names[1:])
-    if may_be_flat and columns > 1 and (rows != columns or axes.sizes):
-        if _is_nearly_a_matrix(strength):
-            raise ValueError(
-                f"Its {rows} x {columns} numbers look like a matrix that is cut short or has a "
-                f"row too many. If each row is one flattened sample, pass axes={str(flat)!r}."
-            )
-        if not flat.readings(values.shape) and len(axes.names) == 3:
-            return axes
-        if axes.names == ("sample", "rx", "tx") and not _in_order(grid.column_labels):
-            warn(
-                f"The columns {', '.join(grid.column_labels[:4])} were read by position, with tx "
-                "varying fastest. Pass axes='sample,rx*tx' for that, or axes='sample,tx*rx'."
-            )
-        return flat
-    if rows == columns:
-        _check_labels(grid, axes)
-        if may_be_flat and is_square_number(columns) and _may_be_samples(strength):
-            warn(
-                f"This {rows} x {rows} table was read as one matrix, but could be {rows} flattened "
-                f"samples of {math.isqrt(rows)} links. Pass axes='rx,tx' or axes='sample,rx*tx'."
-            )
-    return axes
+class Grid(NamedTuple):
+    blocks: Array  # (matrices, rows, columns); one matrix unless the text sets them apart
+    heights: list[int]  # of the runs of rows between blank lines and titles
+    row_labels: list[str]
+    labels: list[str]
+    titles: str
 
 
-def _is_nearly_a_matrix(strength: Array) -> bool:
-    rows, columns = strength.shape
-    if not 1 < rows <= columns + 1 or rows == columns:
-        return False
-    stands_out = strength > 2 * np.sort(strength, axis=1)[:, -2:-1]
-    return bool(stands_out.diagonal().all() or stands_out[-columns:].diagonal().all())
+def grid_axes(grid: Grid, axes: Axes, kind: str) -> tuple[Array, Axes]:
+    """The grid's values with their axes. Labels decide first, then blocks, then the shape."""
+    may_be_flat = axes.names[0] == "sample" and len(axes.groups) == len(axes.names)
+    flat = axes.regrouped(("sample",), axes.names[1:]) if may_be_flat else axes
+    values = grid.blocks.reshape(-1, grid.blocks.shape[2])
+    if flat.groups == (("sample",), axes.ends) and link_pairs(grid.labels):
+        return values[:, _pair_order(grid.labels, axes)], flat
+    axes = _oriented(grid, axes)
+    if len(grid.blocks) > 1 and axes.stacked:
+        if "carrier" not in axes.names and re.search("(?i)carrier|freq", grid.titles):
+            warn("Its matrices were read as samples. For carriers, pass axes='carrier,rx,tx'.")
+        return grid.blocks, axes.stacked
+    return values, flat if may_be_flat and _is_flat(grid, axes, flat, kind) else axes
 
 
-def _numbers_in(labels: list[str]) -> list[tuple[int, ...]]:
-    return [tuple(map(int, re.findall(r"\d{1,9}", label))) for label in labels]
+def links_in(count: int) -> int:
+    """The number of links that have `count` gains, or 0."""
+    return math.isqrt(count) if count > 1 and math.isqrt(count) ** 2 == count else 0
 
 
-def _in_order(labels: list[str]) -> bool:
-    # Labels of unequal length, such as g19 and g110, cannot be compared.
-    return len(set(map(len, labels))) > 1 or _numbers_in(labels) == sorted(_numbers_in(labels))
+def link_pairs(labels: list[str]) -> list[tuple[int, ...]]:
+    """The numbers in labels such as g12 or tx1_rx2, if they name every pair of links once."""
+    numbers = [re.findall(r"\d{1,9}", label) for label in labels]
+    pairs = [tuple(map(int, found[0] if len(found) == 1 else found)) for found in numbers]
+    if {len(pair) for pair in pairs} != {2} or not re.search("[a-zA-Z]", labels[0]):
+        return []
+    rows, columns = (len(set(part)) for part in zip(*pairs, strict=True))
+    complete = len(set(pairs)) == len(pairs) == rows * columns and min(rows, columns) > 1
+    return pairs if complete and len(_ends(labels[0])) != 1 else []
 
 
-def _may_be_samples(strength: Array) -> bool:
-    """Direct channels are usually the strongest, which tells the two readings apart."""
-    side = len(strength)
-    links = math.isqrt(side)
-    as_matrix = np.mean(strength.diagonal() >= np.sort(strength, axis=1)[:, -max(side // 4, 1)])
-    as_samples = np.mean(strength.reshape(side, links, links).argmax(axis=2) == np.arange(links))
-    return bool(as_matrix < 0.75 and (side > 9 or as_samples == 1))
+def _ends(label: str) -> tuple[str, ...]:
+    return tuple(re.findall("[rt]x", label.lower()))
 
 
-def _check_not_long_form(values: Array) -> None:
-    indices, last = values[:, :-1], values[:, -1]
-    if len(values) > 3 and 3 <= values.shape[1] <= 7 and (last != last.round()).any():
-        whole = (indices == indices.round()).all()
-        if whole and np.isin(indices.real.min(axis=0), (0, 1)).all():
-            raise ValueError(
-                "It looks like one channel a row, but no header names its columns. Put a row such "
-                "as rx,tx,carrier,gain above them, or pass axes='rx,tx' for a matrix "
-                "or axes='sample,rx*tx' for flattened samples."
-            )
-
-
-def _check_labels(grid: Grid, axes: Axes) -> None:
-    side, top = grid.row_labels, grid.column_labels
-    for down, across in ((side, top), (_numbers_in(side), _numbers_in(top))):
-        if down != across and Counter(down) == Counter(across):
-            raise ValueError("Its rows and columns list the links in different orders. Sort them.")
-    first, second = (name for name in axes.names if name in ("rx", "tx"))
-    words = {"rx": ("rx", "receiver"), "tx": ("tx", "transmitter")}
-    if (
-        side
-        and top
-        and side[0].lower().startswith(words[second])
-        and top[0].lower().startswith(words[first])
-    ):
+def _pair_order(labels: list[str], axes: Axes) -> list[int]:
+    pairs, ends = link_pairs(labels), _ends(labels[0])
+    turned = [pair[::-1] for pair in pairs]
+    column_major = not ends and turned == sorted(turned)
+    if column_major and not axes.stated:
         warn(
-            f"The rows are labelled {side[0]!r} and so on, but were read as {first}. "
-            f"Pass axes='{second},{first}' if the labels are right."
+            f"In the labels {shown(labels, 4)}, the first number was taken for the receiver. "
+            "Pass axes='sample,tx*rx' for that, or axes='sample,rx*tx' for the opposite."
+        )
+    swap = ends != axes.ends if ends else column_major and axes.stated
+    return sorted(range(len(pairs)), key=(turned if swap else pairs).__getitem__)
+
+
+def _oriented(grid: Grid, axes: Axes) -> Axes:
+    """Hold the labels of the rows and columns against each other and against `axes`."""
+    height = grid.blocks.shape[1]
+    sides = {
+        tuple(grid.row_labels[at : at + height]) for at in range(0, len(grid.row_labels), height)
+    }
+    numbered = [tuple(re.sub(r"\D", "", x) for x in labels) for labels in (*sides, grid.labels)]
+    for orders in ({*sides, tuple(grid.labels)}, set(numbered)):
+        if len({tuple(sorted(order)) for order in orders}) < len(orders):
+            raise ValueError("Its rows and columns list the links in different orders. Sort them.")
+    (first, second), side, top = axes.ends, grid.row_labels[0], "".join(grid.labels[:1])
+    if not any(
+        named([re.sub(r"\d", "", label)], NAMES[end])
+        for label, end in ((side, second), (top, first))
+    ):
+        return axes
+    if axes.stated:
+        warn(f"The labels say that rows are {second}. If so, pass axes='{second},{first}'.")
+    return axes if axes.stated else axes.regrouped(("sample",), (second,), (first,))
+
+
+def _is_flat(grid: Grid, axes: Axes, flat: Axes, kind: str) -> bool:
+    """Whether each row of a grid is a sample. A shape with another reading is a question."""
+    values, ends = grid.blocks[0], ",".join(axes.ends)
+    (rows, columns), level, links = values.shape, strength(values, kind), links_in(values.shape[1])
+    _check_not_long_form(values, grid.labels)
+    one_end_a_column = len(_ends("".join(grid.labels[:1]))) == 1
+    as_samples = f"{rows} flattened samples of {links} links (axes='{flat}')"
+    if columns == 1 or (axes.serves and len(axes.serves) == values.shape[axes.ends.index("tx")]):
+        return False
+    if rows == columns and not axes.sizes:
+        if links and not one_end_a_column:
+            question(
+                level, level.reshape(-1, links, links), f"one matrix (axes='{ends}')", as_samples
+            )
+        return False
+    if axes.sizes or axes.serves or len(axes.names) > 3:
+        return True
+    stands_out = level > 2 * np.sort(level, axis=1)[:, -2:-1]
+    strong_diagonal = stands_out.diagonal().all() or stands_out[-columns:].diagonal().all()
+    cut_short = (1 < rows <= columns + 1 and strong_diagonal) or columns in grid.heights[:-1]
+    if cut_short or one_end_a_column or not links:
+        raise ValueError(
+            f"Its {rows} x {columns} numbers ({shown(grid.labels) or 'with no header'}) are not "
+            f"square, so it may be cut short. For stacked matrices pass axes='sample*{ends}', and "
+            f"for a flattened sample a row axes='{flat}'. {SERVES} {COLUMNS}"
+        )
+    in_blocks = len(set(grid.heights)) == 1 < min(len(grid.heights), grid.heights[0])
+    if in_blocks or len({re.sub(r"\d+", "#", label) for label in grid.labels}) > 1:
+        despite = "its blocks of rows" if in_blocks else f"the labels {shown(grid.labels)}"
+        warn(f"It was read as {as_samples}, despite {despite}. Pass that if it is right. {COLUMNS}")
+    elif rows % columns == 0:
+        as_stack = f"{rows // columns} stacked matrices (axes='sample*{ends}')"
+        stack = level.reshape(-1, columns, columns)
+        question(level.reshape(-1, links, links), stack, as_samples, as_stack)
+    return True
+
+
+def _check_not_long_form(values: Array, labels: list[str]) -> None:
+    rows, columns = values.shape
+    whole = (values == values.round()).all(axis=0)
+    counting = whole & np.isin(values.real.min(axis=0), (0, 1))
+    by_numbers = rows > 3 and columns <= 7 and counting[:-1].all() and not whole[-1]
+    by_label = rows != columns and whole[:2].all() and len(named(labels, NAMES["gain"])) == 1
+    if columns > 2 and (by_numbers or by_label):
+        raise ValueError(
+            "It looks like one channel a row, but no header names rx and tx. Give their labels or "
+            "positions, as in columns={'rx': 0, 'tx': 1, 'gain': 2}. For a matrix pass "
+            "axes='rx,tx', and for flattened samples axes='sample,rx*tx'."
         )

@@ -15,5 +15,7 @@ class Data:
     select: dict[str, int] | None = None
     links: int | None = None
     encoding: str | None = None
+    columns: dict[str, str | int | tuple[str | int, ...]] | None = None
+    serves: tuple[int | str, ...] | None = None
     trace: bool = False
     test_fraction: float = 0.2

@@ -11,7 +11,10 @@ MAX_ANTENNAS = 1024
 MAX_GAME_ENTRIES = 2**26  # 1,000 links on 64 carriers, or 128 links on 4,096
 MAX_ENTRIES = 2**28  # in a whole data set: 2 GiB of gains
 MAX_FILE_BYTES = 2**32
-MAX_TEXT_BYTES = 2**28
+MAX_TEXT_BYTES = 2**28  # also what a gzip file may inflate to
+MAX_LINE_CHARACTERS = 2**25
+MAX_VARIABLES = 50_000
+MAX_CELLS = 2**18  # in all of a MATLAB file's cell and struct arrays
 
 
 class MissingFileError(FileNotFoundError, ValueError):

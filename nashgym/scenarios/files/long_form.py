@@ -2,174 +2,201 @@
 
 import re
 from array import array
-from collections.abc import Iterator
-from itertools import dropwhile, islice
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nashgym.checks import Array
-from nashgym.scenarios.files.axes import AXES
+from nashgym.scenarios.files.account import Table
+from nashgym.scenarios.files.axes import AXES, SERVES, Axes
 from nashgym.scenarios.files.cells import Cells, Row, is_value, parse_number
-from nashgym.scenarios.files.limits import check_size
+from nashgym.scenarios.files.labels import NAMES, chosen, named, shown, with_units, word
+from nashgym.scenarios.files.limits import check_entries, check_size
+from nashgym.scenarios.files.units import NO_CHANNEL, warn
 
-_SYNONYMS = {
-    "sample": "sample snapshot realisation realization drop time slot",
-    "rx": "rx receiver",
-    "tx": "tx transmitter",
-    "carrier": "carrier subcarrier",
-    "rx_antenna": "rxantenna rxant",
-    "tx_antenna": "txantenna txant",
-    "gain": "gain gains channelgain powergain pathgain amplitude channel value h g",
-    "real": "real re hreal hre",
-    "imag": "imag im imaginary himag him",
-}
-_DECIBELS = re.compile(r"(?i)(?<![a-z])db(?![a-z])|(?-i:dB)")
+# These may merely describe a row, so they are axes only where rows would otherwise repeat.
+_POSSIBLE_AXES = {"carrier": "channel frequency freq tone", "sample": "timestamp trial run frame t"}
 
 
-def _word(label: str) -> str:
-    """`Rx index` and `Gain (dB)` give `rx` and `gain`."""
-    letters = re.sub(r"\(.*?\)|\[.*?\]|[\W_]", "", label[:100].lower())
-    return re.sub("(index|idx|id|db|linear)$", "", letters)
+class Index(NamedTuple):
+    labels: list[Any]  # in the order of the axis
+    places: Array  # of each row
 
 
-def _columns(header: Row, role: str) -> list[int]:
-    """The columns with the best of the role's names that the header uses."""
-    words = [_word(label) for label in header.cells[:100]]
-    best = next((name for name in _SYNONYMS[role].split() if name in words), None)
-    return [column for column, word in enumerate(words) if word == best]
-
-
-def find_header(cells: Cells) -> Row | None:
+def find_header(cells: Cells, columns: Mapping[str, Any]) -> Row | None:
     """The last row near the top that names rx and tx, unless it is the title of a matrix."""
-    # numpy.savetxt writes the column names as a comment.
-    for header in reversed(list(islice(cells.rows(comments=True), 100))):
-        ends = [_columns(header, "rx"), _columns(header, "tx")]
-        if any(len(found) != 1 for found in ends):
-            continue
-        known = " ".join(_SYNONYMS.values()).split()
-        if all(_word(label) in known for label in header.cells) and len(header.cells) > 2:
-            return header
-        first = next(_body(cells, header), header).cells
-        links = [parse_number("".join(first[at : at + 1])) for (at,) in ends]
-        if len(first) <= len(header.cells) and all(
-            isinstance(link, float) and link.is_integer() for link in links
-        ):
-            return header
-    return None
-
-
-def _body(cells: Cells, header: Row) -> Iterator[Row]:
-    """The rows below the header and any row of units."""
-    return dropwhile(
-        lambda row: row.line <= header.line or not any(map(is_value, row.cells)), cells.rows()
-    )
+    top = list(islice(cells.rows(comments=True), 100))  # numpy.savetxt writes it as a comment
+    given = {end: word(label) for end, label in columns.items() if isinstance(label, str)}
+    for header in reversed(top):
+        ends = [named(header.cells, given.get(end, NAMES[end])) for end in ("rx", "tx")]
+        if all(len(found) == 1 for found in ends) and len(header.cells) > 2:
+            header = next(row for row in top if row.cells == header.cells)  # it may be repeated
+            first = next((r for r in cells.rows() if r.line > header.line and r.has_values), header)
+            whole = all((parse_number(first.cell(at)) or 0).real % 1 == 0 for (at,) in ends)
+            known = all(named([label], " ".join(NAMES.values())) for label in header.cells)
+            if known or (whole and len(first.cells) <= len(header.cells)):
+                return header
+    if not columns.keys() & {"rx", "tx"}:
+        return None
+    width = len(top[-1].cells) if top else 0
+    full = [row for row in islice(cells.rows(), 100) if len(row.cells) == width] or [Row(1, [])]
+    return Row(full[0].line - 1, [""] * width) if full[0].has_values else full[0]
 
 
 def read_long_form(
-    cells: Cells, header: Row, variable: str | None, kind: str
-) -> tuple[Array, tuple[str, ...]]:
-    """The values, with no channel where a row is absent, and the names of their axes."""
-    axes = {name: found for name in AXES if (found := _columns(header, name))}
-    if any(len(found) > 1 for found in axes.values()):
-        raise ValueError(f"Line {header.line} names an axis twice: {_labels(header)}.")
-    index_columns = [found[0] for found in axes.values()]
-    value_columns = _value_columns(header, index_columns, variable)
-    label = header.cells[value_columns[0]]
-    if _DECIBELS.search(label) and kind != "db":
-        raise ValueError(f"Column {label!r} is in decibels, but kind is {kind!r}. Pass kind='db'.")
-    if _word(label) == "amplitude" and kind == "power":
-        raise ValueError(f"Column {label!r} does not hold powers. Pass kind='amplitude'.")
+    cells: Cells, top: Row, columns: Mapping[str, Any], axes: Axes, kind: str
+) -> Table:
+    """The values, with no channel where a row is absent."""
+    below = next((row for row in cells.rows() if row.line > top.line), top)
+    header = with_units(top, below) or top.cells
+    cells.mark_read(*[top] * any(header), *[below] * (header is not top.cells))
+    roles = _roles(header, columns, axes)
+    gain_columns = [roles.pop(role) for role in ("gain", "real", "imag") if role in roles]
+    free = [label * (at not in (*roles.values(), *gain_columns)) for at, label in enumerate(header)]
+    possible = {r: at for r, names in _POSSIBLE_AXES.items() for at in named(free, names)[:1]}
+    possible = {role: at for role, at in possible.items() if role not in (*roles, *columns)}
+    first, lines, given, index = _read_rows(cells, top, roles, possible, gain_columns)
 
-    lines, numbers = array("q"), array("d")
-    for row in _body(cells, header):
-        if len(row.cells) > len(header.cells):
+    if axes.serves is None:  # receivers and transmitters then share their labels
+        links = _ordered(index["rx"].labels + index["tx"].labels, "rx")
+        index |= {end: _placed(*index[end], links) for end in ("rx", "tx")}
+    for role, at in possible.items():
+        if _repeat(index[name] for name in roles).size:
+            roles[role] = at
+    index = {role: index[role] for role in roles}
+    sizes = {role: len(index[role].labels) for role in roles}
+    check_size(sizes["tx"], *(sizes.get(name, 1) for name in (*AXES[3:], "sample")))
+    check_entries("The table", list(sizes.values()))
+    if (repeat := _repeat(index.values())).size:
+        raise ValueError(
+            f"Lines {lines[repeat[0]]} and {lines[repeat[1]]} give the same channel. If one of "
+            f"{shown(header)} tells them apart, name it, as in columns={{'sample': 'run'}}."
+        )
+    axes = replace(axes.regrouped(*((role,) for role in roles)), serves=_served(axes, index))
+    values = np.full(tuple(sizes.values()), NO_CHANNEL.get(kind, 0.0), given.dtype)
+    values[tuple(axis.places for axis in index.values())] = given
+    remarks = [
+        f"The {role} axis is column {header[at] or at!r}: {shown(labels)}."
+        for (role, at), (labels, _) in zip(roles.items(), index.values(), strict=True)
+        if word(header[at]) != word(role) or labels[-1] not in (len(labels) - 1, len(labels))
+    ]
+    remarks += [f"The gains are column {header[at] or at!r}." for at in gain_columns[:1]]
+    return Table(values, axes, header, first, gain_columns, [*roles.values()], "", remarks)
+
+
+def _roles(header: list[str], columns: Mapping[str, Any], axes: Axes) -> dict[str, int]:
+    """The column of each axis, and of the gains or their real and imaginary parts."""
+    found = {role: chosen(header, len(header), choice) for role, choice in columns.items()}
+    free = [label * ([at] not in found.values()) for at, label in enumerate(header)]
+    for role in (*AXES, *axes.select):
+        found.setdefault(role, named(free, NAMES.get(role, word(role))))
+    parts = {role: found.get(role) or named(free, NAMES[role]) for role in ("real", "imag")}
+    if "gain" not in found and (all(parts.values()) or found.keys() & parts):
+        found |= parts
+    elif not found.setdefault("gain", named(free, NAMES["gain"])):
+        found["gain"] = [at for at, x in enumerate(header) if x and [at] not in found.values()]
+        if len(found["gain"]) == 1 and word(label := header[found["gain"][0]]) != "channel":
+            warn(f"{label!r} was read as the gains. If it is, pass columns={{'gain': {label!r}}}.")
+    for role, at in found.items():
+        needed = role in ("rx", "tx", "gain", "real", "imag")
+        if len(at) > 1 or (needed and not at) or (at and [*found.values()].count(at) > 1):
             raise ValueError(
-                f"Line {row.line} has {len(row.cells)} cells under a header of {len(header.cells)}."
+                f"Expected one {role} column of its own among {shown(header)}. Give its label or "
+                f"position, as in columns={{{role!r}: ...}}."
             )
+    if "gain" in found and found.keys() & parts:
+        raise ValueError("columns must give either gain, or real and imag.")
+    return {role: at[0] for role, at in found.items() if at}
+
+
+def _read_rows(
+    cells: Cells, top: Row, roles: dict[str, int], possible: dict[str, int], gains: list[int]
+) -> tuple[Row, "array[int]", Array, dict[str, Index]]:
+    """The first row, and each row's line, value and place on each axis."""
+    first, lines, numbers, width = None, array("q"), array("d"), len(top.cells)
+    seen: dict[str, dict[str, int]] = {role: {} for role in roles | possible}
+    codes = {role: array("q") for role in seen}
+    for row in cells.rows():
+        is_note = not row.has_values and (not lines or len(row.cells) != width)
+        if row.line <= top.line or row.cells == top.cells or is_note:
+            continue
+        if len(row.cells) > width:
+            raise ValueError(
+                f"Line {row.line} has {len(row.cells)} cells under a header of {width}."
+            )
+        first = first or row
         lines.append(row.line)
-        numbers.extend([_index(cells, row, column) for column in index_columns])
-        value = cells.number(row, value_columns[0])
-        if len(value_columns) == 2:
-            value += 1j * cells.number(row, value_columns[1])
+        for role, at in (roles | possible).items():
+            label = row.cell(at)
+            if label not in seen[role] and role in roles and _key(label, role) is None:
+                place = f"Line {row.line}, column {at + 1}"
+                raise ValueError(f"{place}: expected an index or a name, got {label!r:.40}.")
+            codes[role].append(seen[role].setdefault(label, len(seen[role])))
+        value = cells.number(row, gains[0]) + sum(1j * cells.number(row, at) for at in gains[1:])
         numbers.extend((value.real, value.imag))
-    if not lines:
-        raise ValueError(f"It has a header on line {header.line}, but no rows of channels.")
-    cells.check_decimal_mark()
-
-    table = np.frombuffer(numbers).reshape(len(lines), -1)
-    indices = _from_zero(dict(zip(axes, table.T[:-2].astype(np.int64), strict=True)))
-    sizes = {name: int(index.max()) + 1 for name, index in indices.items()}
-    sizes["rx"] = sizes["tx"] = max(sizes["rx"], sizes["tx"])
-    check_size(*(sizes.get(name, 1) for name in (*AXES[2:], "sample")))
-    _check_direct_channels(indices, sizes)
-    places = np.ravel_multi_index(tuple(indices.values()), tuple(sizes.values()))
-    _check_unique(places, lines, header)
-    given = table[:, -2:].copy().view(complex)[:, 0] if table[:, -1].any() else table[:, -2]
-    values = np.full(tuple(sizes.values()), -np.inf if kind == "db" else 0.0, given.dtype)
-    values.flat[places] = given
-    return values, tuple(axes)
+    if first is None:
+        raise ValueError(f"It has a header on line {top.line}, but no rows of channels.")
+    keys = {role: [_key(label, role) for label in labels] for role, labels in seen.items()}
+    index = {r: _placed(keys[r], np.array(codes[r]), _ordered(keys[r], r)) for r in keys}
+    given = np.frombuffer(numbers, complex)
+    return first, lines, given if given.imag.any() else given.real, index
 
 
-def _labels(header: Row) -> str:
-    return f"{', '.join(header.cells):.200}"
+def _key(label: str, role: str) -> float | str | None:
+    """The number that a label such as 2, 2.0 or rx2 stands for, or its name, or None if neither."""
+    label = re.sub(rf"(?i)^{re.escape(role)}[ _]?(?=\d)", "", label)
+    if label.isdecimal() and len(label) < 99:  # a time in nanoseconds is beyond a float
+        return int(label)
+    number = parse_number(label)
+    if not isinstance(number, float) or not np.isfinite(number):
+        return label if label and not is_value(label) else None
+    if role in ("rx", "tx") and (number < 0 or number % 1):
+        return None
+    return number if number % 1 else int(number)
 
 
-def _value_columns(header: Row, index_columns: list[int], variable: str | None) -> list[int]:
-    others = [at for at, label in enumerate(header.cells) if label and at not in index_columns]
-    parts = _columns(header, "real") + _columns(header, "imag")
-    if variable is not None:
-        found = [at for at in others if header.cells[at].lower() == variable.lower()]
-    elif len(parts) == 2 and _columns(header, "real") == parts[:1]:
-        return parts
-    else:
-        found = _columns(header, "gain") or others
-    if len(found) != 1:
-        wanted = "gain" if variable is None else repr(variable)
+def _ordered(keys: list[Any], role: str) -> list[Any]:
+    """Numbers by size, and names as in AP2, AP10. Dates stay as they come."""
+    distinct = list(dict.fromkeys(keys))
+    if all(isinstance(key, int | float) for key in distinct):
+        return sorted(distinct)
+    padded = {key: re.sub(r"\d+", lambda n: n[0].zfill(20), str(key)) for key in distinct}
+    return distinct if role == "sample" else sorted(distinct, key=padded.__getitem__)
+
+
+def _placed(labels: list[Any], places: Array, order: list[Any]) -> Index:
+    place = {label: at for at, label in enumerate(order)}
+    return Index(order, np.array([place[label] for label in labels])[places])
+
+
+def _repeat(axes: Iterable[Index]) -> Array:
+    """Two rows that agree on every axis, or none."""
+    places = np.array([axis.places for axis in axes])
+    order = np.lexsort(places)
+    same = np.flatnonzero(~np.diff(places[:, order]).any(axis=0))
+    return order[same[0] : same[0] + 2] if same.size else same
+
+
+def _served(axes: Axes, index: dict[str, Index]) -> tuple[int, ...]:
+    """The place of each transmitter's receiver. Other pairs may be absent, but not these."""
+    rx, tx = index["rx"], index["tx"]
+    labels = rx.labels if axes.serves is None else [_key(str(x), "rx") for x in axes.serves]
+    if len(labels) != len(tx.labels) or not set(labels) <= set(rx.labels):
         raise ValueError(
-            f"Expected one {wanted} column, but its columns are {_labels(header)}. "
-            "Pass the name of the one with the channels as variable."
+            f"serves must give a receiver ({shown(rx.labels)}) for each transmitter "
+            f"({shown(tx.labels)}), got {axes.serves!r:.100}."
         )
-    return found
-
-
-def _index(cells: Cells, row: Row, column: int) -> float:
-    index = cells.number(row, column)
-    if isinstance(index, complex) or not 0 <= index < 2**53 or index % 1:
+    served = np.array([rx.labels.index(label) for label in labels])
+    samples = index.get("sample", Index([0], 0 * tx.places))
+    present = np.zeros((len(samples.labels), len(served)), bool)
+    direct = rx.places == served[tx.places]
+    present[samples.places[direct], tx.places[direct]] = True
+    for sample, link in np.argwhere(~present)[:1]:
         raise ValueError(
-            f"Line {row.line}, column {column + 1}: expected an index counted from 0 or 1, "
-            f"got {row.cells[column]!r:.40}."
+            f"No row gives the direct channel of link {tx.labels[link]} (to rx {labels[link]}) in "
+            f"sample {samples.labels[sample]}, so the table may be cut short. {SERVES}"
         )
-    return index
-
-
-def _from_zero(indices: dict[str, Array]) -> dict[str, Array]:
-    first = {name: int(index.min()) for name, index in indices.items()}
-    first["rx"] = first["tx"] = min(first["rx"], first["tx"])
-    for name, start in first.items():
-        if start > 1:
-            raise ValueError(f"The {name} column must count from 0 or 1, but starts at {start}.")
-    return {name: index - first[name] for name, index in indices.items()}
-
-
-def _check_direct_channels(indices: dict[str, Array], sizes: dict[str, int]) -> None:
-    """Pairs may be absent, but a link without its own channel shows a cut or misnumbered table."""
-    links, direct = sizes["rx"], indices["rx"] == indices["tx"]
-    present = np.unique((indices.get("sample", 0) * links + indices["rx"])[direct])
-    if len(present) < sizes.get("sample", 1) * links:
-        sample, link = divmod(int((present == np.arange(len(present))).sum()), links)
-        where = f" in sample {sample}" if "sample" in sizes else ""
-        raise ValueError(
-            f"No row gives the direct channel of link {link}{where} (counting from 0), so the "
-            "table is cut short or its numbering has gaps. Each link needs a row with rx = tx."
-        )
-
-
-def _check_unique(places: Array, lines: "array[int]", header: Row) -> None:
-    order = np.argsort(places, kind="stable")
-    repeats = np.flatnonzero(np.diff(places[order]) == 0)
-    if repeats.size:
-        first, second = (lines[at] for at in order[repeats[0] : repeats[0] + 2])
-        raise ValueError(
-            f"Lines {first} and {second} give the same channel. Its columns are {_labels(header)}; "
-            f"those that tell rows apart must be named from {', '.join(AXES)}."
-        )
+    return tuple(served.tolist())

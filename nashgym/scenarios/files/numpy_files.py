@@ -13,8 +13,8 @@ from typing import IO
 from numpy.lib import format as npy
 
 from nashgym.checks import Array
-from nashgym.scenarios.files.contents import MAX_VARIABLES, Variable
-from nashgym.scenarios.files.limits import check_entries
+from nashgym.scenarios.files.contents import Variable
+from nashgym.scenarios.files.limits import MAX_VARIABLES
 
 _HEADER_BYTES = 2**14
 
@@ -66,7 +66,6 @@ def _variable(opener: Callable[[], IO[bytes]], stored_bytes: int) -> Variable:
         return Variable(shape, "text" if dtype.kind in "SU" else f"{dtype!s:.60}")
 
     def read() -> Array:
-        check_entries("The array", shape)
         declared, found = math.prod(shape) * dtype.itemsize, stored_bytes - header.tell()
         if declared != found:
             cause = "is cut short" if found < declared else "has more after the array"

@@ -1,8 +1,10 @@
 """Text files as editors and spreadsheets save them."""
 
 import codecs
+import gzip
 import os
 import re
+import zlib
 from pathlib import Path
 
 from nashgym.scenarios.files.limits import MAX_TEXT_BYTES, check_file
@@ -46,6 +48,19 @@ def read_text(
     if _CONTROL_CHARACTER.search(text):
         raise ValueError(f"{name} is not a text file, or is damaged: it holds control characters.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def inflate(path: Path, target: Path) -> None:
+    try:
+        with gzip.open(path) as packed, target.open("wb") as plain:
+            while block := packed.read(2**20):
+                if plain.tell() + len(block) > MAX_TEXT_BYTES:
+                    raise ValueError(
+                        f"Inflated, it is above the limit of {MAX_TEXT_BYTES:,} bytes."
+                    )
+                plain.write(block)
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise ValueError(f"It is a gzip file that is damaged or cut short ({error}).") from None
 
 
 def _wide_or_marked(content: bytes) -> str | None:

@@ -7,7 +7,8 @@ import numpy as np
 
 from nashgym.checks import Array
 
-KINDS = ("power", "amplitude", "db", "complex")
+KINDS = ("power", "amplitude", "db", "loss_db", "complex")
+NO_CHANNEL = {"db": -np.inf, "loss_db": np.inf}  # and otherwise 0
 LOWEST_SNR_DB, HIGHEST_SNR_DB = -60.0, 150.0
 _LOSS_DB = 40.0
 
@@ -33,20 +34,55 @@ def to_linear(values: Array, kind: str, mimo: bool) -> Array:
             "Pass kind='complex', which takes real numbers too."
         )
     linear = np.array(values, complex if kind == "complex" else float, order="C")
-    if kind == "db":
-        if _LOSS_DB < linear.min() <= linear.max() < 3000:
-            warn(
-                f"Every gain is above +{_LOSS_DB:g} dB. If these are path losses, negate them: "
-                "kind='db' reads gains."
-            )
-        linear /= 10
-        np.power(10.0, linear, out=linear)
+    if kind in NO_CHANNEL:
+        linear *= 1 if kind == "db" else -1
+        _warn_of_decibels(linear, kind)
+        np.power(10.0, linear / 10, out=linear)
     elif kind != "complex":
         advice = "Pass kind='db' for decibels, or kind='complex' for signed coefficients"
         _refuse(linear < 0, values, f"is negative, but kind is {kind!r}. {advice}")
     powers = np.abs(linear) ** 2 if kind in ("amplitude", "complex") else linear
     _refuse(~np.isfinite(powers), values, f"gives no finite gain with kind={kind!r}")
+    silent = np.flatnonzero(~direct_gains(powers).any(axis=1))
+    if silent.size:
+        warn(
+            f"Every direct channel is zero in {silent.size:,} of {len(powers):,} samples, first in "
+            f"sample {silent[0]}. Check axes, and that the file was written to its end."
+        )
     return linear if mimo else powers[..., 0, 0]
+
+
+def _warn_of_decibels(gains: Array, kind: str) -> None:
+    given = gains[np.isfinite(gains) & (gains != 0)]  # either may stand for an absent pair
+    if given.size and _LOSS_DB < np.median(given) < 3000 and given.min() > -_LOSS_DB:
+        other = "If these are path losses, pass kind='loss_db'" if kind == "db" else "Try kind='db'"
+        warn(f"Most gains are above +{_LOSS_DB:g} dB. {other}.")
+    elif given.size and (given.min() > 0 or kind != "db") and np.median(abs(given)) < 1:
+        warn("Most gains are within 1 dB of 0 dB. If they are linear, pass kind='power'.")
+    if kind in NO_CHANNEL and (gains == 0).any() and given.size and given.max() < -_LOSS_DB:
+        warn(
+            "Some gains are 0 dB, far above all others. For no channel, write -inf (inf as a loss)."
+        )
+
+
+def strength(values: Array, kind: str) -> Array:
+    """Numbers that grow with the gain."""
+    exponent = np.sign(-NO_CHANNEL.get(kind, 0))
+    return 10 ** (exponent * values.real / 10) if exponent else np.abs(values)
+
+
+def lead(gains: Array) -> float:
+    """How often direct gains (..., I, I) beat cross gains: 0 by chance, and near 1 if always."""
+    wins = np.sign(np.einsum("...ii->...i", gains)[..., None] - gains)
+    return float(wins.sum() / (wins.size - wins[..., 0].size + 1))
+
+
+def question(taken: Array, rival: Array, taken_as: str, rival_as: str) -> None:
+    """Ask which of two readings is meant, unless strong direct gains settle it."""
+    if lead(taken) < 0.6 and lead(rival) > 0.8:
+        raise ValueError(f"It could be {taken_as}, but looks like {rival_as}. Pass one of them.")
+    if lead(taken) < 0.6 or lead(taken) <= lead(rival):
+        warn(f"It was read as {taken_as}, but could be {rival_as}. Pass one of them.")
 
 
 def _refuse(bad: Array, values: Array, problem: str) -> None:
@@ -66,15 +102,6 @@ def direct_gains(values: Array) -> Array:
     direct = values[:, links, links].reshape(len(values), len(links), -1)
     with np.errstate(over="ignore"):
         return (np.abs(direct) ** 2 if values.dtype.kind == "c" else direct).mean(axis=2)
-
-
-def warn_of_silence(gains: Array) -> None:
-    silent = np.flatnonzero(~gains.any(axis=1))
-    if silent.size:
-        warn(
-            f"Every direct channel is zero in {silent.size:,} of {len(gains):,} samples, first in "
-            f"sample {silent[0]}. Check axes, and that the file was written to its end."
-        )
 
 
 def warn_of_units(gains: Array, budget: Array, noise: Array) -> None:

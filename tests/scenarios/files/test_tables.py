@@ -52,7 +52,7 @@ def load(path):
         "rx,tx,gain\n0,0,1.5\n0,1,0.25\n1,0,0.125\n1,1,2\n",
         "Run 7\nGain (linear);TX;Rx;km\n(W/W);;;\n2;2;2;1\n0,25;2;1;1\n0,125;1;2;1\n1,5;1;1;1\n",
         "# rx tx carrier gain\n0.0 0.0 0.0 1.5\n0 1 0 0.25\n1 0 0 0.125\n1 1 0 2\n",
-        ",receiver,transmitter,x\n0,0,0,1.5\n1,0,1,0.25\n2,1,0,0.125\n3,1,1,2\n",
+        ",receiver,transmitter,h\n0,0,0,1.5\n1,0,1,0.25\n2,1,0,0.125\n3,1,1,2\n",
     ],
 )
 def test_as_people_save_it(load, text):
@@ -136,7 +136,8 @@ def test_a_square_table_that_could_be_samples(path):
 def test_labels_that_contradict_the_axes(load):
     text = ",rx1,rx2\ntx1,1.5,0.125\ntx2,0.25,2\n"
     with pytest.warns(UserWarning, match="axes='tx,rx'"):
-        load(text)
+        load(text, axes="rx,tx")
+    assert_array_equal(load(text)[0, :, :, 0], MATRIX)
     assert_array_equal(load(text, axes="tx,rx")[0, :, :, 0], MATRIX)
     with pytest.warns(UserWarning, match=r"axes='sample,tx\*rx'"):
         load("g11,g21,g12,g22\n1.5,0.125,0.25,2\n")
@@ -152,7 +153,7 @@ def test_absent_pairs_have_no_channel(load):
 def test_variable_names_the_column_of_values(load):
     text = "rx,tx,before,after\n0,0,1,2\n1,1,3,4\n"
     assert_array_equal(load(text, variable="after")[0, :, :, 0], [[2, 0], [0, 4]])
-    with pytest.raises(ValueError, match=r"before, after.*variable"):
+    with pytest.raises(ValueError, match=r"'before', 'after'.*columns="):
         load(text)
 
 
@@ -177,7 +178,6 @@ def test_variable_names_the_column_of_values(load):
         ("rx,tx,gain\n0,0,1\n0,1,1\n", "direct channel of link 1"),
         ("rx,tx,gain\n0,0,1\n-1,1,1\n", "Line 3, column 1: expected an index"),
         ("rx,tx,gain\n0,0,1,5\n", "4 cells under a header of 3"),
-        ("rx,tx,carrier,gain\n0,0,2412,1\n", "must count from 0 or 1"),
         ("rx,tx,Gain [dB]\n0,0,3\n", "kind='db'"),
         ("rx,tx,amplitude\n0,0,3\n", "kind='amplitude'"),
         ("1.5,0.25\n0.125,2\0\0\0", "not a text file"),

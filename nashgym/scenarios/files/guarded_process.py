@@ -1,0 +1,209 @@
+"""The script that `guarded.py` runs: it lists a file's variables, then sends the one asked for.
+
+It writes an empty line, lines of JSON and the array's bytes. To start fast, it imports no nashgym.
+"""
+
+import faulthandler
+import importlib
+import json
+import math
+import os
+import re
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_MATLAB_CONTENT = {"char": "text", "logical": "logical", "sparse": "sparse matrix"}
+_MATLAB_NUMBERS = re.compile(r"double|single|u?int\d+")
+_SLOWEST_BYTES_A_SECOND = 2e6
+_SPARE_BYTES = 2**30
+
+
+class RefusalError(Exception):
+    """Its text is fit for the user."""
+
+
+class Node(NamedTuple):
+    """An array has `read`. A struct has `parts` by name, and a cell array has them in C order."""
+
+    shape: tuple[int, ...]
+    content: str
+    read: Callable[[], Any] | None = None
+    parts: Callable[[], Iterable[Any]] | None = None
+    from_matlab: bool = True
+
+
+class Reader:
+    def __init__(
+        self, library: str, path: str, wanted: str, patience: float, names: int, cells: int
+    ) -> None:
+        self.library, self.path, self.patience = importlib.import_module(library), path, patience
+        self.wanted, self.separator = wanted.strip("/"), "/" if library == "h5py" else "."
+        self.most_names, self.most_cells, self.cells, self.bytes = names, cells, 0, 0
+
+    def allow(self, more_bytes: int = 0) -> None:
+        """End this process if the next step takes too long, and deny it memory it cannot need."""
+        self.bytes += more_bytes
+        seconds = self.patience + more_bytes / _SLOWEST_BYTES_A_SECOND
+        faulthandler.dump_traceback_later(seconds, exit=True)
+        with suppress(ImportError, ValueError, OSError):  # not every system has this limit
+            import resource
+
+            most = resource.getrlimit(resource.RLIMIT_DATA)[1]
+            resource.setrlimit(resource.RLIMIT_DATA, (_SPARE_BYTES + 5 * self.bytes, most))
+
+    def serve(self) -> None:
+        self.allow()
+        top = dict(self.hdf5_file() if self.separator == "/" else self.matlab_file())
+        asked, variables = re.split("[./]", self.wanted)[0], {}
+        for key, outermost in top.items():
+            closed = asked in top and key != asked and not self.wanted.startswith(key)
+            for name, node in [(key, outermost)] if closed else self.walk(key, [outermost]):
+                variables[name] = node
+                if len(variables) > self.most_names:
+                    raise RefusalError(f"Its variables are above the limit of {self.most_names:,}.")
+        send(variables=[(k, *n[:2], n.read and True, n.from_matlab) for k, n in variables.items()])
+        faulthandler.cancel_dump_traceback_later()
+        node = variables[json.loads(sys.stdin.buffer.readline())]
+        self.allow(math.prod(node.shape) * (16 if node.content == "complex" else 8))
+        values = node.read().reshape(-1)  # type: ignore[misc]
+        send(shape=node.shape, dtype=values.dtype.str)
+        sys.stdout.buffer.write(np.ascontiguousarray(values).view(np.uint8).data)
+        sys.stdout.buffer.flush()
+
+    def walk(self, name: str, nodes: list[Node], outer: tuple[int, ...] = ()) -> Iterator[Any]:
+        """The variables in `nodes`, the like parts of cells that form an array of shape `outer`."""
+        self.allow()
+        first, cells = nodes[0], len(nodes) * math.prod(nodes[0].shape)
+        if len({(n.content == "text" or n.shape, bool(n.read) or n.content) for n in nodes}) > 1:
+            yield name, Node(outer, "cell array whose cells differ in shape or type")
+        elif first.read and outer:
+            stack = lambda: np.stack([node.read() for node in nodes])  # type: ignore[misc]  # noqa: E731
+            yield name, Node(outer + first.shape, min(node.content for node in nodes), stack)
+        elif not first.parts or not cells:
+            yield name, first._replace(shape=outer + first.shape)
+        elif self.cells + cells > self.most_cells:
+            yield name, Node(first.shape, f"cell array above the limit of {self.most_cells:,}")
+        elif first.shape:
+            self.cells += cells
+            inner = [part for node in nodes for part in node.parts()]  # type: ignore[misc]
+            yield from self.walk(name, inner, outer + tuple(n for n in first.shape if n > 1))
+        else:
+            yield name, first._replace(shape=outer)
+            structs = [dict(node.parts()) for node in nodes]  # type: ignore[misc]
+            for field in structs[0]:
+                inner = [fields.get(field, Node((), "empty")) for fields in structs]
+                yield from self.walk(name + self.separator + field, inner, outer)
+
+    def matlab_file(self) -> Iterator[tuple[str, Node]]:
+        def load(name: str, inflation: int = 0) -> Any:
+            self.allow(inflation * os.path.getsize(self.path))
+            return self.library.loadmat(self.path, appendmat=False, variable_names=[name])[name]
+
+        for name, shape, kind in self.library.whosmat(self.path, appendmat=False):
+            if kind in ("cell", "struct"):
+                # Loaded only when opened, as the one part of a cell of its own.
+                opened = partial(lambda key: [matlab_node(load(key, 4))], name)
+                too_many = math.prod(shape) > self.most_cells
+                yield name, Node(shape if too_many else (1,), f"{kind} array", parts=opened)
+            elif _MATLAB_NUMBERS.fullmatch(kind):
+                yield name, Node(shape, "numbers", partial(load, name))
+            elif not name.startswith("__"):  # MATLAB's own
+                yield name, Node(shape, _MATLAB_CONTENT.get(kind, "object"))
+
+    def hdf5_file(self) -> Iterator[tuple[str, Node]]:
+        with open(self.path, "rb") as raw:
+            self.is_matlab = raw.read(6) == b"MATLAB"
+        self.file = self.library.File(self.path, "r", locking=False)
+        self.seen = {self.file["/"].id}
+        return self.hdf5_fields(self.file)
+
+    def hdf5_fields(self, group: Any) -> Iterator[tuple[str, Node]]:
+        """By hard links alone: other links can lead to other files."""
+        column_major = self.is_matlab or "OCTAVE_NEW_FORMAT" in group.attrs
+        for key in (key for key in group if key not in ("#refs#", "#subsystem#")):  # MATLAB's own
+            if isinstance(link := group.get(key, getlink=True), self.library.HardLink):
+                yield key, self.hdf5_node(group[key], column_major)
+            else:
+                yield key, Node((), f"a link to {link.path!r}, which is not followed")
+
+    def hdf5_node(self, item: Any, column_major: bool) -> Node:
+        self.allow()
+        if "MATLAB_sparse" in item.attrs:
+            return Node((), "sparse matrix")
+        if isinstance(item, self.library.Group) and item.id not in self.seen:
+            self.seen.add(item.id)
+            content = "struct" if self.is_matlab else "group"
+            return Node((), content, parts=partial(self.hdf5_fields, item))
+        if getattr(item, "shape", None) is None or "MATLAB_empty" in item.attrs:
+            return Node((), "empty")
+        if item.is_virtual or item.external:
+            return Node((), "data kept in other files, which are not opened")
+        kind = item.attrs.get("MATLAB_class", "")
+        kind = kind.decode() if isinstance(kind, bytes) else str(kind)
+        flip = column_major or bool(kind)
+        shape, dtype = item.shape[:: -1 if flip else 1], item.dtype
+        if kind in _MATLAB_CONTENT or "MATLAB_object_decode" in item.attrs:
+            return Node(shape, _MATLAB_CONTENT.get(kind, "object"))
+        if dtype.kind in "biufc" or is_pair(dtype):
+            content = "real" if dtype.kind in "biuf" else "complex"
+            return Node(shape, content, partial(self.hdf5_values, item, flip), None, flip)
+        if flip and shape and self.library.check_ref_dtype(dtype):
+            cells = lambda: [self.hdf5_node(self.file[r], True) for r in item[...].T.flat]  # noqa: E731
+            return Node(shape, "cell array", parts=cells)
+        return Node(shape, "text" if self.library.check_string_dtype(dtype) else f"{dtype!s:.60}")
+
+    def hdf5_values(self, dataset: Any, flip: bool) -> Any:
+        if dataset.id.get_storage_size() == 0:
+            raise RefusalError("The array is declared, but no values were ever written to it.")
+        # Each chunk costs the library a few kilobytes, however small it is.
+        chunks = np.ceil(np.divide(dataset.shape, dataset.chunks or dataset.shape)).prod()
+        self.allow(dataset.nbytes + 1000 * int(min(chunks, 10**6)))
+        values = dataset[...]
+        if values.dtype.names:
+            values = values.astype([("real", "f8"), ("imag", "f8")]).view(complex)
+        return values.T if flip else values
+
+
+def matlab_node(value: Any) -> Node:
+    """What SciPy loaded, as a node."""
+    if type(value) is np.void:
+        names = value.dtype.names or ()
+        return Node((), "struct", parts=lambda: [(key, matlab_node(value[key])) for key in names])
+    if type(value) is not np.ndarray:
+        return Node((), "sparse matrix" if hasattr(value, "nnz") else "object")
+    if value.dtype.kind in "OV":
+        return Node(value.shape, "cell array", parts=lambda: map(matlab_node, value.flat))
+    if value.dtype.kind not in "biufc":
+        return Node(value.shape, "text")
+    # SciPy gives a logical array as bytes.
+    real = "zeros and ones" if value.dtype == "u1" and value.max(initial=0) <= 1 else "real"
+    return Node(value.shape, "complex" if value.dtype.kind == "c" else real, lambda: value)
+
+
+def is_pair(dtype: np.dtype[Any]) -> bool:
+    """Whether this is a complex number stored as two fields."""
+    names = dtype.names or ()
+    known = tuple(name.lower() for name in names) in (("real", "imag"), ("re", "im"), ("r", "i"))
+    return known and all(dtype[name].kind in "iuf" for name in names)
+
+
+def send(**reply: Any) -> None:
+    print(json.dumps(reply), flush=True)
+
+
+if __name__ == "__main__":
+    reader = Reader(*json.loads(sys.argv[1]))
+    print(flush=True)
+    try:
+        reader.serve()
+    except RefusalError as error:
+        send(error=str(error))
+    except (MemoryError, RecursionError):
+        send(error="It is damaged, or its structs are too large or deep. Save the channels alone.")
+    except Exception as error:
+        send(error=f"It is damaged or cut short ({type(error).__name__}: {error!s:.200}).")
