@@ -9,7 +9,7 @@ import numpy as np
 
 from nashgym.checks import Array, one_of
 from nashgym.envs.core import Core
-from nashgym.games.base import GameBatch
+from nashgym.games.base import GameBatch, inner
 from nashgym.games.radio import RadioBatch
 from nashgym.policies.player import Player
 from nashgym.solvers.algorithm import Algorithm, Run
@@ -17,6 +17,7 @@ from nashgym.solvers.bandit import Bandit, Explorer
 from nashgym.solvers.launch import launch, refuse_class
 from nashgym.solvers.merits import InterferenceMerit, Merit
 from nashgym.solvers.methods import ALGORITHMS, ALIASES, central_messages, run_method
+from nashgym.solvers.prices import Priced, PriceSetter
 from nashgym.solvers.selection import Ptra
 from nashgym.solvers.solution import ConvergenceWarning
 
@@ -43,9 +44,7 @@ class Random(Player):
         self.rngs = _own_streams(core)
 
     def act(self, core: Core, observations: Array) -> Array:
-        space, shape = core.action_space, (len(self.links), core.action_shape[2])
-        draws = np.array([rng.random(shape) for rng in self.rngs])
-        return space.low + draws * (space.high - space.low)
+        return np.array([core.action_map.sample(rng, len(self.links)) for rng in self.rngs])
 
 
 class Blind(Player):
@@ -59,17 +58,27 @@ class Blind(Player):
         self.known_games: GameBatch | None = None
 
     def act(self, core: Core, observations: Array) -> Array:
-        games = core.seen.games
+        games = core.sight.games
         if games is not self.known_games:
             others = games.uniform() * (not isinstance(games, RadioBatch))
             self.known_games, self.x = games, games.respond(games.measure(others))
         return core.encode(self.x)[:, self.links]
 
 
-class PayoffsOnly(Player):
+class PaysPrices(Player):
+    """One that pays a broadcast price for its use of shared limits, where there are any."""
+
+    unpriced_knows: str
+
+    def fit(self, core: Core, links: Array) -> None:
+        priced = "; a broadcast price for each shared limit" if core.has_shared_limits else ""
+        self.knows = self.unpriced_knows + priced
+
+
+class PayoffsOnly(PaysPrices):
     """The bandit, which is told nothing but what each of its actions paid."""
 
-    knows = Bandit.knows
+    knows = unpriced_knows = Bandit.knows
     needs_measurements = False
 
     def __init__(self, settings: Bandit) -> None:
@@ -79,42 +88,56 @@ class PayoffsOnly(Player):
         super().start(core, links)
         middle = np.zeros((core.num_games, core.num_links, core.games.action_size))
         self.explorer, self.proposed = Explorer(self.settings, _own_streams(core), middle), False
+        self.setter = None
+        if core.has_shared_limits:
+            self.setter = PriceSetter(core.games, core.profile, core.measured, Bandit.price_speed)
 
     def act(self, core: Core, observations: Array) -> Array:
+        payoffs, games = core.payoffs, core.last_games
+        if self.setter and games.shared:
+            self.setter.update(games, core.profile)
+            payoffs = payoffs - inner(games.shared.price(self.setter.prices), core.profile)
         if self.proposed:
-            self.explorer.learn(core.rates)
+            self.explorer.learn(payoffs)
         self.proposed = True
         return core.encode(core.games.decode(self.explorer.propose()))[:, self.links]
 
+    def messages(self, core: Core) -> Array:
+        sent = self.setter.messages if self.setter else np.zeros(core.num_games)
+        return sent * len(self.links) / core.num_links
 
-class Distributed(Player):
+
+class Distributed(PaysPrices):
     """An algorithm's round, on what the links measured. All links move at once."""
 
     needs_measurements = True
 
     def __init__(self, algorithm: Algorithm) -> None:
-        self.algorithm, self.knows = algorithm, algorithm.knows
+        self.algorithm = algorithm
+        self.knows = self.unpriced_knows = algorithm.knows
 
     def start(self, core: Core, links: Array) -> None:
         super().start(core, links)
-        algorithm, seen, owners = self.algorithm, core.seen, []
+        algorithm, sight, owners = self.algorithm, core.sight, []
         if isinstance(algorithm, Ptra):
             weights = core.scenario.merit_weights
             if algorithm.merit is None and weights is not None:
                 algorithm = dataclasses.replace(algorithm, merit=InterferenceMerit(weights))
             elif isinstance(algorithm.merit, Merit):
-                owners = [seen.games.game(index) for index in range(core.num_games)]
-        self.known_games, self.games = seen.games, seen.games.warm()
+                owners = [sight.games.game(index) for index in range(core.num_games)]
+        if core.has_shared_limits:
+            algorithm = Priced(algorithm)
+        self.known_games, self.games = sight.games, sight.games.warm()
         followers = np.isin(np.arange(core.num_links), links)
         run = Run(core.max_cycles, partial(_own_streams, core), None, owners, followers)
-        self.rule = launch(algorithm, run, self.games, core.profile, seen.interference)
+        self.rule = launch(algorithm, run, self.games, core.profile, sight.measured)
 
     def act(self, core: Core, observations: Array) -> Array:
-        seen = core.seen
-        if seen.games is not self.known_games:
-            self.known_games = self.games = seen.games
-            self.rule.channels_changed(self.games, core.profile, seen.interference)
-        x = self.rule.round(self.games, core.profile, seen.interference)
+        sight = core.sight
+        if sight.games is not self.known_games:
+            self.known_games = self.games = sight.games
+            self.rule.channels_changed(self.games, core.profile, sight.measured)
+        x = self.rule.round(self.games, core.profile, sight.measured)
         return core.encode(x)[:, self.links]
 
     def messages(self, core: Core) -> Array:
@@ -129,7 +152,7 @@ class Equilibrium(Player):
 
     def start(self, core: Core, links: Array) -> None:
         super().start(core, links)
-        self.solved: RadioBatch | None = None
+        self.solved: GameBatch | None = None
         self.sent = 0
 
     def act(self, core: Core, observations: Array) -> Array:
@@ -139,7 +162,7 @@ class Equilibrium(Player):
                 message = f"No equilibrium was found in {missing} games; playing the last try."
                 warnings.warn(message, ConvergenceWarning, stacklevel=2)
             self.actions = core.encode(progress.x)[:, self.links]
-            self.sent += central_messages(core.games, core.profile, core.interference)
+            self.sent += central_messages(core.games, core.profile, core.measured)
         return self.actions
 
     def messages(self, core: Core) -> Array:

@@ -24,7 +24,8 @@ PATIENCE = 3  # rounds in which the inner loop must make headway
 HEADWAY = 0.75
 CYCLING = 0.95
 MOST_GROWTH = 2.0**30
-NEGLIGIBLE = 1e-10  # a move this small, relative to the strategy, is rounding
+NEGLIGIBLE = 1e-10  # a move this small, relative to the strategy, may be rounding
+ROUNDING = 1e-15
 
 
 @dataclass(kw_only=True)
@@ -80,7 +81,7 @@ class Proximal(BuiltIn):
         moves = norms(responses - x)
         self.inner += 1
         np.maximum(self.largest_move, moves, out=self.largest_move)
-        bits = self._bits(games, x, measured, moves) | (moves <= NEGLIGIBLE * norms(x))
+        bits = self._bits(games, x, measured, moves) | self._negligible(x, moves)
         bits |= self.outsiders
         solved = np.logical_and.reduce(bits, axis=1)
         if self.at_once:
@@ -107,6 +108,12 @@ class Proximal(BuiltIn):
     def _bits(self, games: GameBatch, x: Array, measured: Array, moves: Array) -> Array:
         """(games, players): who holds the regularised game to be solved."""
         return moves <= self.shrinkage * self.largest_move
+
+    def _negligible(self, x: Array, moves: Array) -> Array:
+        """Who is down to rounding. Once all moves are tiny, the last digits count too."""
+        sizes = norms(x)
+        largest = (self.largest_move / np.where(sizes > 0, sizes, np.inf)).max(axis=1)
+        return moves <= np.clip(0.01 * largest, ROUNDING, NEGLIGIBLE)[:, None] * sizes
 
     def _next_centre(self, x: Array, solved: Array) -> Array:
         return x

@@ -134,6 +134,7 @@ class Ptra(Proximal):
 
     def _bits(self, games: GameBatch, x: Array, measured: Array, moves: Array) -> Array:
         bits = super()._bits(games, x, measured, moves)
+        bits |= (self.weight > 0)[:, None] & (moves <= NEGLIGIBLE * norms(x))
         if self.eps is not None:
             return bits
         drifting = moves <= DRIFTING * self._price_steps().max(axis=1, keepdims=True)
