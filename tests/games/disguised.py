@@ -7,7 +7,7 @@ import numpy as np
 import nashgym
 from nashgym.sets import Ball, Box
 
-KINDS = ("quadratic", "cycling", "exponential", "bilinear", "bounds", "ball")
+KINDS = ("quadratic", "cycling", "curved", "bilinear", "bounds", "ball")
 
 
 class Disguised(NamedTuple):
@@ -38,7 +38,6 @@ def disguised(seed, derived=False):
     if kind == "bilinear":
         coupling = np.linalg.qr(mix[rows[0], rows[1]])[0] * rng.uniform(0.5, 2, sizes[0])
         own, cross = 0 * own, np.block([[0 * coupling, coupling], [-coupling.T, 0 * coupling]])
-    steep = float(kind == "exponential")
     answer = rng.uniform(-2, 2, count)
     # What holds a player against its bound at the equilibrium.
     push = rng.uniform(0.5, 2, count) * (rng.random(count) < 0.5) * (kind in ("bounds", "ball"))
@@ -51,6 +50,16 @@ def disguised(seed, derived=False):
     weights = [sometimes(-12, 12, 1.0) for _ in rows]
     constants = [w * sometimes(0, 3 if derived else 9, 0.0) for w in weights]
 
+    near_origin = all(abs(o) <= 100 * u for o, u in zip(origins, units, strict=True))
+
+    def curve(d):
+        """A term that is not quadratic, with its slope. Far off, an exponential would overflow."""
+        if kind != "curved":
+            return 0.0, 0.0
+        if near_origin:
+            return np.sum(np.exp(d) - d), np.exp(d) - 1
+        return np.logaddexp(3 * d, -3 * d).sum(), 3 * np.tanh(3 * d)
+
     def miss(x):
         plain = [(part - o) / u for part, o, u in zip(x, origins, units, strict=True)]
         return np.concatenate(plain) - answer
@@ -58,13 +67,11 @@ def disguised(seed, derived=False):
     def cost(i, x):
         d, row = miss(x), rows[i]
         value = d[row] @ (own[row] @ d / 2 + cross[row] @ d + push[row])
-        return constants[i] + weights[i] * (
-            value + (np.sum(np.exp(d[row]) - d[row]) if steep else 0)
-        )
+        return constants[i] + weights[i] * (value + curve(d[row])[0])
 
     def gradient(i, x):
         d, row = miss(x), rows[i]
-        slope = (own + cross)[row] @ d + push[row] + (np.exp(d[row]) - 1 if steep else 0)
+        slope = (own + cross)[row] @ d + push[row] + curve(d[row])[1]
         return weights[i] / units[i] * slope
 
     def region(i):

@@ -17,7 +17,8 @@ from nashgym.games.convex.regret import Regret, Room
 from nashgym.games.convex.response import CHEAP_JACOBIAN, Problem
 from nashgym.games.shared import SharedLimits
 
-AUTO_ROUNDS = 40
+# Among many players a round is dear and gains little, so `auto` turns to Newton's method sooner.
+FEWEST_ROUNDS, MOST_ROUNDS, MOST_RESPONSES = 8, 40, 200
 
 
 @dataclass(eq=False)
@@ -55,7 +56,9 @@ class ConvexBatch(BoxedBatch):
         self.like = like or self.models[0]
         self.num_games, self.num_players = len(members), len(self.like.players)
         if self.like.used.sum() <= CHEAP_JACOBIAN:
-            self.auto_rounds = AUTO_ROUNDS
+            self.auto_rounds = min(
+                max(MOST_RESPONSES // self.num_players, FEWEST_ROUNDS), MOST_ROUNDS
+            )
 
     def take(self, indices: Array) -> Self:
         shared = self.shared and self.shared.take(indices)

@@ -184,18 +184,23 @@ class Model:
     def gap(self, x: Array, problems: list[Problem], found: list[Regret]) -> float:
         """The largest of the players' gaps, each in its own terms."""
         spreads = np.maximum(self.start_scales.spreads, self.scales.spreads)
-        by_regret = max(one.value / spread for one, spread in zip(found, spreads, strict=True))
-        owns = [self.players.own(i, x) for i in range(len(x))]
-        # Each excuse can only lower a miss, so a player is passed over once it is not the worst.
-        misses = [miss(*args, np.zeros(1)) for args in zip(problems, owns, found, strict=True)]
-        worst = 0.0
-        for i in np.argsort(misses)[::-1].tolist():
-            if misses[i] <= worst:
-                break
-            blur = self._sensitivity(i, x)
-            least = miss(problems[i], owns[i], found[i], blur)
-            if max(worst, FULL_PRECISION) < least <= MOST_NOISE:
-                blur = blur + 4 * self._noise(i, x) / FULL_PRECISION
-                least = miss(problems[i], owns[i], found[i], blur)
-            worst = max(worst, least)
-        return float(np.fmin(np.max([worst**GAP_POWER, by_regret]), LARGEST_GAP))
+
+        def gap(i: int, excused: bool) -> float:
+            own, move = self.players.own(i, x), found[i].move
+            blur = self._sensitivity(i, x) if excused else np.zeros_like(own)
+            least = miss(problems[i], own, found[i], blur)
+            if excused and FULL_PRECISION < least <= MOST_NOISE:
+                least = miss(
+                    problems[i], own, found[i], blur + 4 * self._noise(i, x) / FULL_PRECISION
+                )
+            # Beside a singularity, a move too small to count can still gain much.
+            explained = 0.0 if move is None else 16 * EPSILON * blur @ np.abs(move)
+            by_regret = (found[i].value - explained) / spreads[i]
+            return float(np.fmin(np.max([least**GAP_POWER, by_regret]), LARGEST_GAP))
+
+        # Excuses take work and can only lower a gap, so they are made for the worst players only.
+        worst, bounds = 0.0, [gap(i, False) for i in range(len(x))]
+        for i in np.argsort(bounds)[::-1].tolist():
+            if bounds[i] > worst:
+                worst = max(worst, gap(i, True))
+        return worst

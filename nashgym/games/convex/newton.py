@@ -1,6 +1,8 @@
 """Newton's method for a variational inequality that is known only through a field and a set."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +16,7 @@ STEPS = 25
 # suits a game far from its origin, and the long one a start far from the answer.
 WIDTHS = (1e-6, 1e-10, 1e-2, 1e-6)
 DAMPINGS = (1e-26, 1e-16, 1e-10, 1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 1e1, 1e2, 1e4)
+ANCHORS = (1.0, 1e-2, 1e-4, 1e-6, 1e-8, 1e-10)
 LENIENCE = 16  # a residual within this many times its round-off counts as none
 
 
@@ -41,10 +44,10 @@ class NormalMap:
         return (z - feasible + self.rates * self.field(feasible)) / self.sizes
 
 
-def newton(field: Map, region: Region, x: Array) -> Root:
+def newton(field: Map, region: Region, x: Array, widths: Sequence[float] = WIDTHS) -> Root:
     """Seek a point of the region from which no feasible move goes against `field`."""
     steps = 0
-    for width in WIDTHS:
+    for width in widths:
         normal_map = NormalMap(field, region, x)
         if not np.isfinite(normal_map.start).all():
             break
@@ -53,6 +56,28 @@ def newton(field: Map, region: Region, x: Array) -> Root:
         if exact:
             return Root(x, True, steps)
     return Root(x, False, steps)
+
+
+def anchored_newton(field: Map, region: Region, x: Array) -> Root:
+    """Newton's method and, if it stalls, the proximal point method with ever lighter anchors.
+
+    Where some variables rest on a bound and the others' costs are linear, no short step lowers
+    the residual. An anchor gives every variable a curvature, which frees a monotone problem.
+    """
+    first = newton(field, region, x)
+    if first.exact:
+        return first
+    x, steps = first.point, first.steps
+    for lightness in ANCHORS:
+        weights = lightness / NormalMap(field, region, x).rates
+        x, _, taken = newton(partial(_anchored, field, x, weights), region, x, WIDTHS[:1])
+        steps += taken
+    last = newton(field, region, x)
+    return (last if last.exact else first)._replace(steps=steps + last.steps)
+
+
+def _anchored(field: Map, anchor: Array, weights: Array, x: Array) -> Array:
+    return field(x) + weights * (x - anchor)
 
 
 def _levenberg_marquardt(normal_map: NormalMap, width: float) -> Root:
