@@ -1,13 +1,14 @@
 """The pieces of an interior-point step whose unknown is a stack of Hermitian matrices.
 
 The real coordinates of a Hermitian matrix are the entries of its real plus its imaginary part,
-which keeps inner products.
+which keeps inner products. A stack holds several links, whose scalars are (limits, links).
 """
 
 import numpy as np
 
 from nashgym.checks import Array
-from nashgym.games.compiled import inlined, kernel
+from nashgym.games.compiled import kernel
+from nashgym.games.mimo.by_link import repeated, totals
 from nashgym.games.mimo.stacks import cholesky, solve_lower, solve_upper
 
 DAMPING = 1e-14  # keeps round-off from steering along directions in which the optimum is not unique
@@ -37,82 +38,90 @@ def add_curvature(hessian: Array, p: Array, r: Array) -> None:
 
 
 @kernel
-def subtract_product(total: Array, scale: float, a: Array, b: Array) -> None:
-    """Subtract the Hermitian part of `scale * a b`, for Hermitian `a` and `b`."""
+def subtract_product(total: Array, scales: Array, a: Array, b: Array) -> None:
+    """Subtract the Hermitian part of `a b` times each link's scale, for Hermitian `a` and `b`."""
     size, _, count = a.shape
+    each = repeated(scales, count)
     for i in range(size):
         for j in range(i + 1):
             for m in range(size):
                 for k in range(count):
-                    both = a[i, m, k] * b[m, j, k] + b[i, m, k] * a[m, j, k]
-                    total[i, j, k] -= 0.5 * scale * both
+                    both, half = a[i, m, k] * b[m, j, k] + b[i, m, k] * a[m, j, k], 0.5 * each[k]
+                    total[i, j, k] -= complex(half * both.real, half * both.imag)
             for k in range(count):
                 total[j, i, k] = total[i, j, k].conjugate() if j < i else total[i, i, k].real
 
 
 @kernel
-def _column_dot(a: Array, i: int, b: Array, j: int) -> float:
-    total = 0.0
+def _column_dots(a: Array, i: int, b: Array, j: int, links: int) -> Array:
+    sums = np.zeros(a.shape[2])
     for row in range(a.shape[0]):
         for k in range(a.shape[2]):
-            total += a[row, i, k] * b[row, j, k]
-    return total
+            sums[k] += a[row, i, k] * b[row, j, k]
+    return totals(sums, links)
 
 
-@inlined
+@kernel
 def factorise(hessian: Array, rows: Array, slacks: Array, levels: Array) -> tuple:
-    """Eliminate the carriers one by one, which leaves a system with a row for each limit."""
+    """Eliminate the carriers one by one, which leaves each link a row for each limit."""
     for row in range(hessian.shape[0]):
         for k in range(hessian.shape[2]):
             hessian[row, row, k] *= 1 + DAMPING
-    factor, limits = cholesky(hessian), levels.size
-    whitened, border = solve_lower(factor, rows), np.zeros((limits, limits, 1))
+    factor, (limits, links) = cholesky(hessian), levels.shape
+    whitened, border = solve_lower(factor, rows), np.zeros((limits, limits, links))
     for m in range(limits):
         for n in range(m + 1):
-            border[m, n, 0] = _column_dot(whitened, m, whitened, n)
-        border[m, m, 0] += slacks[m] / levels[m]
+            products = _column_dots(whitened, m, whitened, n, links)
+            for g in range(links):
+                border[m, n, g] = products[g] + (slacks[m, g] / levels[m, g] if m == n else 0.0)
     return factor, whitened, cholesky(border), rows
 
 
-@inlined
+@kernel
 def solve(system: tuple, force: Array, room: Array) -> tuple:
-    """The moves of the matrices, the levels and the slacks, and the squared Newton decrement.
+    """The moves of the matrices, the levels and the slacks, and the squared Newton decrements.
 
     They solve `hessian move + rows rise = force` and `rows^T move - slack / level * rise = room`.
     """
     factor, whitened, border, rows = system
-    size, _, count = force.shape
-    reals, excess = np.empty((size * size, 1, count)), np.empty((room.size, 1, 1))
+    (size, _, count), (limits, links) = force.shape, room.shape
+    reals, excess = np.empty((size * size, 1, count)), np.empty((limits, 1, links))
     first = reals.shape[1] - 1  # a literal 0 would compile the callees a second time
     write_reals(force, reals, first)
     reals = solve_lower(factor, reals)
-    for m in range(room.size):
-        excess[m, 0, 0] = _column_dot(whitened, m, reals, first) - room[m]
-    rise = solve_upper(border, solve_lower(border, excess)).reshape(-1)
-    for m in range(room.size):
+    for m in range(limits):
+        products = _column_dots(whitened, m, reals, first, links)
+        for g in range(links):
+            excess[m, 0, g] = products[g] - room[m, g]
+    rise = solve_upper(border, solve_lower(border, excess)).reshape(limits, links)
+    for m in range(limits):
+        each = repeated(rise[m], count)
         for row in range(size * size):
             for k in range(count):
-                reals[row, 0, k] -= rise[m] * whitened[row, m, k]
-    decrement = _column_dot(reals, first, reals, first)
+                reals[row, 0, k] -= each[k] * whitened[row, m, k]
+    decrements = _column_dots(reals, first, reals, first, links)
     reals = solve_upper(factor, reals)
-    move, freed = np.empty((size, size, count), np.complex128), np.empty(room.size)
-    for m in range(room.size):
-        freed[m] = -_column_dot(rows, m, reals, first)
+    move, freed = np.empty((size, size, count), np.complex128), np.empty((limits, links))
+    for m in range(limits):
+        products = _column_dots(rows, m, reals, first, links)
+        for g in range(links):
+            freed[m, g] = -products[g]
     for a in range(size):
         for b in range(size):
             for k in range(count):
                 here, mirrored = reals[a * size + b, 0, k], reals[b * size + a, 0, k]
                 move[a, b, k] = complex(0.5 * (here + mirrored), 0.5 * (here - mirrored))
-    return move, rise, freed, decrement
+    return move, rise, freed, decrements
 
 
 @kernel
-def reach(start: Array, move: Array, length: float) -> float:
-    """The longest step, up to `length`, that keeps `start + step * move` positive definite."""
+def shorten(start: Array, move: Array, lengths: Array) -> None:
+    """Cut each link's step until `start + step * move` is positive definite."""
     size, _, count = start.shape
-    work = np.empty((size, size), np.complex128)
+    work, carriers = np.empty((size, size), np.complex128), count // lengths.size
     for k in range(count):
-        low, step = 0.0, length
+        low, length = 0.0, lengths[k // carriers]
+        step = length
         for _ in range(60):
             definite = True
             for i in range(size):
@@ -127,5 +136,4 @@ def reach(start: Array, move: Array, length: float) -> float:
             if length - low <= 1e-3 * length:
                 break
             step = 0.5 * (low + length)
-        length = low
-    return length
+        lengths[k // carriers] = low

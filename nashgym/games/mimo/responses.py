@@ -16,10 +16,12 @@ from nashgym.games.mimo.waterfill import waterfill
 
 GOOD, ACCEPTABLE = 1e-11, 1e-9  # relative errors: above them, try again and give up
 ACCEPTABLE_MMSE = 1e-5  # a round need only improve, and it is checked that it does
+MATRICES_AT_ONCE = 128  # long enough loops, on stacks that still fit the cache
+FEW_CARRIERS = 8  # leaving some of so few out saves less than solving links together does
 
 
 class Problem(NamedTuple):
-    """One link's arguments for `interior.maximise`."""
+    """The stacks of one link or more, as arguments for `interior.maximise`."""
 
     channel: Array
     linear: Array
@@ -29,16 +31,16 @@ class Problem(NamedTuple):
 
 
 def _interior_point(problem: Problem, acceptable: float) -> tuple[Array, Array]:
-    root, levels, error = interior.maximise(*problem, False)
-    if error > GOOD:
-        again = interior.maximise(*problem, True)
-        root, levels, error = again if again[2] < error else (root, levels, error)
-    if error > acceptable:
+    root, levels, error = interior.maximise(*problem, 1, False)
+    if error[0] > GOOD:
+        again = interior.maximise(*problem, 1, True)
+        root, levels, error = again if again[2][0] < error[0] else (root, levels, error)
+    if error[0] > acceptable:
         raise ArithmeticError(
-            f"A MIMO best response stopped at a relative error of {error:.1e}, above "
+            f"A MIMO best response stopped at a relative error of {error[0]:.1e}, above "
             f"{acceptable:g}. Check that channels, noise, limits, tau and prices share one unit."
         )
-    return root, levels
+    return root, levels[:, 0]
 
 
 def _solve_link(problem: Problem, levels: Array, acceptable: float) -> Array:
@@ -60,6 +62,27 @@ def _solve_link(problem: Problem, levels: Array, acceptable: float) -> Array:
         chosen |= missed
 
 
+def _solve_links(problem: Problem, levels: Array) -> Array:
+    """Roots of several links' responses: together, unless a link needs care of its own."""
+    links, count = len(levels), problem.channel.shape[2]
+    carriers, root = count // links, np.zeros(problem.linear.shape, complex)
+    alone, numbers = np.ones(links, bool), np.arange(count).reshape(links, carriers)
+    if carriers <= FEW_CARRIERS:
+        slope = outer(problem.channel, problem.channel) + problem.linear
+        alone = (stacks.largest_eigenvalue(slope) <= 0).reshape(links, carriers).any(axis=1)
+    together, block = np.flatnonzero(~alone), max(MATRICES_AT_ONCE // carriers, 1)
+    for first in range(0, len(together), block):
+        some = together[first : first + block]
+        own = numbers[some].ravel()
+        part = (array.take(own, -1) for array in problem)
+        root[..., own], found, errors = interior.maximise(*part, len(some), False)
+        levels[some], alone[some] = found.T, ~(errors <= GOOD)
+    for link in np.flatnonzero(alone).tolist():
+        one = Problem(*(array.take(numbers[link], -1) for array in problem))
+        root[..., numbers[link]] = _solve_link(one, levels[link], ACCEPTABLE)
+    return root
+
+
 def _without_waste(root: Array, channel: Array) -> Array:
     """Drop the power that the receiver cannot hear, which a slack budget would leave arbitrary."""
     heard = multiply(adjoint(root), channel)
@@ -67,12 +90,22 @@ def _without_waste(root: Array, channel: Array) -> Array:
     return multiply(root, modes) * (gains > 1e-15 * gains.max(axis=0))
 
 
-def _parts(sets: StackedSets, link: int) -> tuple[int, Array, Array]:
-    """How many axes a link can use, and its weights and peaks on those."""
-    lengths = sets.lengths[:, link * sets.carriers : (link + 1) * sets.carriers]
-    size = max(int(lengths.any(axis=1).sum()), 1)
-    weights, peaks = sets.link_weights[link, :, :size, :size], sets.link_peaks[link, :, :size]
-    return size, weights.copy(), peaks.copy()
+def _joined(by_link: Array) -> Array:
+    """Stacks with the link first, as one stack that runs link by link."""
+    moved = np.moveaxis(by_link, 0, -2)
+    return moved.copy().reshape(*moved.shape[:-2], moved.shape[-2] * moved.shape[-1])
+
+
+def _parts(sets: StackedSets, links: Array, size: int) -> tuple[Array, Array]:
+    """The weights and peaks of these links on their first `size` axes."""
+    weights, peaks = sets.link_weights[links, :, :size, :size], sets.link_peaks[links, :, :size]
+    return _joined(weights), _joined(peaks)
+
+
+def _usable_axes(sets: StackedSets) -> Array:
+    """(links,): how many axes each can use, and at least 1."""
+    usable = sets.lengths.reshape(sets.antennas, sets.links, -1).any(axis=2)
+    return np.maximum(usable.sum(axis=0), 1)
 
 
 def respond(
@@ -88,19 +121,21 @@ def respond(
         if solved.all():
             return sets.merge(x)
         levels[~solved] = 0.0
-    for link in np.flatnonzero(~solved).tolist():
-        size, weights, peaks = _parts(sets, link)
-        own, own_linear = channels[link, :size], linears[link, :size, :size].copy()
+    sizes, lengths = _usable_axes(sets), sets.lengths.reshape(sets.antennas, sets.links, -1)
+    for size in set(sizes[~solved].tolist()):
+        links = np.flatnonzero(~solved & (sizes == size))
+        own, own_linear = _joined(channels[links, :size]), _joined(linears[links, :size, :size])
         quadratic = np.zeros(own_linear.shape, complex)
+        plain = ~linears[links].any(axis=(1, 2, 3))
         if tau is not None:
-            lengths = sets.lengths[:size, link * sets.carriers : (link + 1) * sets.carriers]
-            quadratic[range(size), range(size)] = np.sqrt(tau[link]) * lengths**2
-        root = _solve_link(
-            Problem(own, own_linear, quadratic, weights, peaks), levels[link], ACCEPTABLE
-        )
-        if not (own_linear.any() or quadratic.any()):
-            root = _without_waste(root, own)
-        x[link, :size, :size] = outer(root, root)
+            diagonal = np.sqrt(tau[links, None]) * lengths[:size, links] ** 2
+            quadratic[range(size), range(size)] = diagonal.reshape(size, -1)
+            plain &= tau[links] == 0
+        problem, found = Problem(own, own_linear, quadratic, *_parts(sets, links, size)), levels[links]
+        root, levels[links] = _solve_links(problem, found), found
+        if plain.any():
+            root = np.where(np.repeat(plain, sets.carriers), _without_waste(root, own), root)
+        x[links, :size, :size] = np.moveaxis(outer(root, root).reshape(size, size, len(links), -1), 2, 0)
     return sets.shrink(sets.merge(x))
 
 
@@ -143,7 +178,8 @@ def weighted_mmse(
         solved = waterfill(rewards, prices, sets.link_weights, levels, True, x)
     for link in np.flatnonzero(~solved).tolist():
         # The problem is linear in [[B, V^H], [V, X]] >= 0, with B <= I as one more peak limit.
-        size, weights, peaks = _parts(sets, link)
+        size = int(_usable_axes(sets)[link])
+        weights, peaks = _parts(sets, np.array([link]), size)
         linear = np.zeros((n + size, n + size, sets.carriers), complex)
         linear[n:, :n], linear[n:, n:] = rewards[link, :size], -prices[link, :size, :size]
         linear[:n, n:] = adjoint(rewards[link, :size])
