@@ -9,10 +9,11 @@ from nashgym.solvers.algorithm import Algorithm, BuiltIn
 from nashgym.solvers.launch import launch
 from nashgym.solvers.priced_games import PricedGames
 
-FIRST_GAIN = 0.5
-LEAD = 1.0  # the broadcast price runs this many steps ahead, which damps its swings
+FIRST_GAIN = 2.0  # above 1, since players that crowd each other react less than they report
+RELATIVE = 0.3  # a high price moves by at least this fraction, times the relative excess
+LEAD = 1.5  # the broadcast price runs this many steps ahead, which damps its swings
 FASTER, SLOWER = 1.2, 0.6
-GAINS = (0.01, 1e4)
+GAINS = (0.01, 4.0)
 STUCK = 0.8  # an excess that keeps this much of its size asks for larger steps
 
 
@@ -35,6 +36,7 @@ class PriceSetter:
         shape = games.shared.limits.shape
         reaction = _reaction(games.shared, games.curvature(x, measured))
         self.steps = np.divide(speed, reaction, out=np.zeros(shape), where=reaction > 0)
+        self.speed = np.full((len(x), 1), speed)
         self.prices = self.level = np.zeros(shape) if first is None else first.copy()
         self.gains, self.last_excess = np.full(shape, FIRST_GAIN), np.zeros(shape)
         self.messages = np.full(len(x), games.num_players * shape[1])
@@ -52,7 +54,10 @@ class PriceSetter:
         turn = self.last_excess * before
         self.gains *= np.where(turn < 0, SLOWER, np.where(turn > STUCK * before**2, FASTER, 1.0))
         self.gains = self.gains.clip(*GAINS)
-        step = self.gains * self.steps * excess
+        size = np.maximum(games.shared.scale, games.shared.scale + excess)
+        step = (
+            self.gains * np.maximum(self.steps, self.speed * RELATIVE * self.level / size) * excess
+        )
         self.level = np.maximum(self.level + step, 0.0)
         self.prices = np.maximum(self.level + LEAD * step, 0.0)
         self.messages += excess.shape[1]

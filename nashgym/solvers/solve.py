@@ -167,6 +167,8 @@ def _warn_of_failures(
     algorithm = ALGORITHMS.get(method) if isinstance(method, str) else method
     measure = algorithm.stops_on if algorithm else "relative NashConv"
     advice = algorithm.advice if algorithm else "Try another start or seed, or a larger tol."
+    if solution.prices is not None:
+        measure += ", with the prices and the violation of the shared limits,"
     which = f" on {len(failures)} of {len(solutions)} games" if len(solutions) > 1 else ""
     warnings.warn(
         f"Method {algorithm.name if algorithm else method!r} did not converge{which}: after "
