@@ -6,8 +6,10 @@ import warnings
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy.optimize import minimize_scalar
 
 import nashgym
+from nashgym.games.classic.kelly import KellyBatch
 from nashgym.games.utilities import EnergyEfficiency, WeightedRate
 from nashgym.solvers.hindsight import Hindsight, best, history
 from tests.games import mimo_oracle, siso_oracle
@@ -172,6 +174,26 @@ def test_convex_games_agree_with_cvxpy(kind):
     expected = np.mean([cost(*x) for x in profiles]) - least
     found = regrets([(game.batch, x[None]) for x in profiles])
     assert found[0, 0] == pytest.approx(expected, abs=1e-6)
+
+
+def test_an_auction_agrees_with_a_scalar_search():
+    rng = np.random.default_rng(0)
+    values, budgets = rng.lognormal(1, 1, (2, 40, 2, 1))
+    games = KellyBatch(values, budgets, np.full((40, 1, 1), 0.01))
+    bids = np.array([random_play(rng, games) for _ in range(30)])
+    found = regrets([(games, x) for x in bids])
+    assert np.isfinite(found).all()
+    for game in range(40):
+        own, other = bids[:, game, :, 0].T
+
+        def loss(bid, value=values[game, 0, 0], other=other):
+            return np.mean(bid - value * bid / (0.01 + bid + other))
+
+        most = budgets[game, 0, 0]
+        inside = minimize_scalar(loss, bounds=(0, most), options={"xatol": 1e-10}).fun
+        assert found[game, 0] == pytest.approx(
+            loss(own) - min(inside, loss(0), loss(most)), abs=1e-5
+        )
 
 
 def test_a_link_that_follows_the_channel_has_negative_regret():

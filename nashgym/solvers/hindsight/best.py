@@ -57,6 +57,7 @@ def _payoffs(games: GameBatch, x: Array, measured: Array) -> Array:
 def _tolerances(history: History, earned: Array) -> Array:
     games, measured = history.commonest.games, history.commonest.measured
     typical = np.maximum(abs(earned), abs(games.payoffs(games.uniform(), measured)))
+    typical[~np.isfinite(typical)] = 0.0  # an undefined cost must not excuse every gap
     return TOLERANCE * games.payoff_scale(typical) + ROUND_OFF * typical.sum(axis=1)
 
 
