@@ -9,6 +9,7 @@ from nashgym.checks import Array, real_number
 from nashgym.games.base import GameBatch, Terms, inner, norms
 from nashgym.solvers.algorithm import BuiltIn
 from nashgym.solvers.pace import Pace
+from nashgym.solvers.priced_games import PricedGames
 from nashgym.solvers.schedules import Schedule, Turns, check_schedule, per_player
 
 TAU_OVER_CURVATURE = 0.1
@@ -64,8 +65,9 @@ class Proximal(BuiltIn):
             self.taus = TAU_OVER_CURVATURE * self.curvature
         else:
             self.taus = np.full(x.shape[:2], float(self.tau))
-        # Noise looks like a stall, and would raise tau until nobody moves.
-        self.most_growth = 6.0 * games.num_players if self.run.as_policy else MOST_GROWTH
+        # Noise and moving prices look like a stall, and would raise tau until nobody moves.
+        disturbed = self.run.as_policy or isinstance(games, PricedGames)
+        self.most_growth = 6.0 * games.num_players if disturbed else MOST_GROWTH
         self.outsiders = np.zeros(x.shape[:2], bool)  # nobody waits for their bits
         if self.run.followers is not None:
             self.outsiders[:] = ~self.run.followers
