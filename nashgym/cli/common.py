@@ -66,7 +66,7 @@ def resolve_scenario(scenario: str, settings: Sequence[str] | None = None) -> "S
 
 
 def print_json(document: Any) -> None:
-    from nashgym.evaluation.documents import json_text
+    from nashgym.documents import json_text
 
     sys.stdout.write(json_text(document))
 

@@ -52,7 +52,7 @@ def checked(cls: type, keys: dict[str, Any], where: str) -> Any:
 def check_units(games: RadioBatch, name: str) -> None:
     """Judge one draw: refuse what would overflow, and warn of a likely mistake in units."""
     x = games.uniform()
-    gains, _, noise, _ = games.levels(x, games.measure(x))
+    gains, _, noise, _ = games.channel.power_levels(x, games.measure(x))
     snr = gains[0] * games.budget[0, :, None] / noise[0, :, None]
     if not snr.max() <= 1e40:
         raise ValueError(f"gain * budget / noise reaches {snr.max():.3g}; check the units.")

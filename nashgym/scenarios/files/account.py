@@ -26,7 +26,7 @@ _KIND_WORDS = {
 _LOSS = r"loss|attenuation|(?<![a-z])pl(?![a-z])"
 _FACTOR = r"scal(e|ing)|(?<!k.)factor|multipl[iy]|divided|units? of|thousand|million|percent"
 _OTHER_UNIT = (
-    rf"{_FACTOR}|%|10 ?(\^|\*\*)|(\b|x)1(\.0*)?e[-+]?\d|[x\xd7*/] ?10+\b|sqrt|\bln\b|\blog"
+    rf"{_FACTOR}|%|10 ?(\^|\*\*)|(\b|x)1(\.0*)?e[-+]?\d|(\bx|[\xd7*/]) ?10+\b|sqrt|\bln\b|\blog"
     r"|rssi|rsrp|received|dbm|dbw|watt|(?<![a-z/])[mµunpk]w\b"  # a power, not a gain
 )
 _PLAIN_UNIT = r"db|lin(ear)?|w/w|-|\|h\|.*|[\d,: ]*|(power|amplitude|[rt]x).*"

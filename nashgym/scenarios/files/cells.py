@@ -15,6 +15,7 @@ _MISSING = re.compile(r"n/?a|null|none|#[a-z/0]+[!?]?", re.IGNORECASE)
 _GROUPED = re.compile(r"[-+]?\d{1,3}([,.'\s]\d{3})+([.,]\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _INNER_SIGN = re.compile(r"(?<=[\d.]) +([-+]) +(?=[\d.]|[ij]\b)")
+_PLAIN_SIGNS = str.maketrans(",\u2212\uff0d\uff0e\uff0b", ".--.+")
 
 
 class Row(NamedTuple):
@@ -37,7 +38,7 @@ def parse_number(cell: str) -> float | complex | None:
         return float(cell)
     except ValueError:
         pass
-    text = _INNER_SIGN.sub(r"\1", cell.lower().replace("\u2212", "-").replace(",", "."))
+    text = _INNER_SIGN.sub(r"\1", cell.lower().translate(_PLAIN_SIGNS))
     text = text.replace("d", "e").replace("+-", "-")
     try:
         return float(text)

@@ -36,7 +36,11 @@ def read_grid(cells: Cells, choices: Mapping[str, Any], axes: Axes, kind: str) -
         raise ValueError("It has labels, but no columns of numbers.")
     if not axes.stated and not links_in(len(columns)) and not links_in(len(columns) - 1):
         check_size(len(columns) - 1, 1)  # before the long work of reading it
-    values, heights, side = _read_body(cells, top, body[0], width, columns)
+    beside = [at for at in range(width) if at in indices or at not in numeric]
+    naming = max(
+        beside, key=lambda at: len({row.cell(at) for row in body[: len(columns)]}), default=width
+    )
+    values, heights, side = _read_body(cells, top, body[0], width, columns, naming)
 
     has_header = bool(header) and all(header[at] for at in columns)
     equal = len(set(heights)) == 1 < heights[0] and axes.stacked is not None
@@ -145,7 +149,7 @@ def _gain_columns(header: list[str], columns: list[int]) -> list[int]:
 
 
 def _read_body(
-    cells: Cells, header: Row | None, first: Row, width: int, columns: list[int]
+    cells: Cells, header: Row | None, first: Row, width: int, columns: list[int], naming: int
 ) -> tuple[Array, list[int], list[str]]:
     """The numbers, the heights of the blocks that they stand in, and the label of each row."""
     numbers, heights, side, between = array("d"), [0], [], []
@@ -172,7 +176,7 @@ def _read_body(
         else:
             heights += [0] * (row.line > last + 1)
             heights[-1], last = heights[-1] + 1, row.line
-            side.append(row.cells[0] if 0 not in columns else "")
+            side.append(row.cell(naming))
             for number in [cells.number(row, at) for at in columns]:
                 numbers.extend((factor * number.real, factor * number.imag))
     all_titled = len(set(heights)) == 1 < heights[0] and len(between) >= len(heights) - 1

@@ -77,6 +77,8 @@ def _oriented(grid: Grid, axes: Axes) -> Axes:
         tuple(grid.row_labels[at : at + height]) for at in range(0, len(grid.row_labels), height)
     }
     numbered = [tuple(re.sub(r"\D", "", x) for x in labels) for labels in (*sides, grid.labels)]
+    if not any(grid.row_labels) and len(_ends("".join(grid.labels[:1]))) == 1:
+        numbered.append(tuple(sorted(numbered[-1], key=lambda x: x.zfill(20))))  # as rows would be
     for orders in ({*sides, tuple(grid.labels)}, set(numbered)):
         if len({tuple(sorted(order)) for order in orders}) < len(orders):
             raise ValueError("Its rows and columns list the links in different orders. Sort them.")
@@ -101,7 +103,7 @@ def _is_flat(grid: Grid, axes: Axes, flat: Axes, kind: str) -> bool:
     if columns == 1 or (axes.serves and len(axes.serves) == values.shape[axes.ends.index("tx")]):
         return False
     if rows == columns and not axes.sizes:
-        if links and not one_end_a_column:
+        if links and not one_end_a_column and grid.row_labels != grid.labels:
             question(
                 level, level.reshape(-1, links, links), f"one matrix (axes='{ends}')", as_samples
             )

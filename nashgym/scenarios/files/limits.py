@@ -1,8 +1,6 @@
 """The largest games and files that are accepted, checked before anything is allocated."""
 
 import math
-import os
-import stat
 from collections.abc import Sequence
 
 MAX_LINKS = 4096
@@ -15,10 +13,6 @@ MAX_TEXT_BYTES = 2**28  # also what a gzip file may inflate to
 MAX_LINE_CHARACTERS = 2**25
 MAX_VARIABLES = 50_000
 MAX_CELLS = 2**18  # in all of a MATLAB file's cell and struct arrays
-
-
-class MissingFileError(FileNotFoundError, ValueError):
-    """Bad input like any other, and also what `open` would have raised."""
 
 
 def check_size(
@@ -55,26 +49,3 @@ def check_entries(name: str, shape: Sequence[int]) -> None:
             f"{name} has {entries:,} entries, above the limit of {MAX_ENTRIES:,}. "
             "Save fewer samples to a file."
         )
-
-
-def check_file(path: str | os.PathLike[str], max_bytes: int = MAX_FILE_BYTES) -> int:
-    """The size in bytes of a readable, ordinary file that is neither empty nor too large."""
-    name = os.fspath(path)
-    try:
-        status = os.stat(name)
-    except (FileNotFoundError, NotADirectoryError):
-        raise MissingFileError(f"There is no file {name}.") from None
-    except OSError as error:
-        raise ValueError(f"Cannot read {name}: {error.strerror}.") from error
-    if not stat.S_ISREG(status.st_mode):
-        found = "a folder" if stat.S_ISDIR(status.st_mode) else "a pipe or a device"
-        raise ValueError(f"Expected a file, but {name} is {found}.")
-    if not os.access(name, os.R_OK):
-        raise ValueError(f"Cannot read {name}: permission denied.")
-    if status.st_size == 0:
-        raise ValueError(f"{name} is empty.")
-    if status.st_size > max_bytes:
-        raise ValueError(
-            f"{name} has {status.st_size:,} bytes, above the limit of {max_bytes:,} for its kind."
-        )
-    return status.st_size

@@ -20,12 +20,13 @@ from nashgym.scenarios.files.contents import Variable, choose, listing
 from nashgym.scenarios.files.grid import read_grid
 from nashgym.scenarios.files.guarded import open_guarded
 from nashgym.scenarios.files.labels import NAMES
-from nashgym.scenarios.files.limits import check_entries, check_file, check_size
+from nashgym.scenarios.files.limits import MAX_FILE_BYTES, check_entries, check_size
 from nashgym.scenarios.files.long_form import find_header, read_long_form
 from nashgym.scenarios.files.numpy_files import open_npy, open_npz
 from nashgym.scenarios.files.text import inflate, read_text
 from nashgym.scenarios.files.units import KINDS, lead, question, strength, to_linear
 from nashgym.scenarios.settings import Measured
+from nashgym.storage import check_file
 
 Opener = Callable[[Path], AbstractContextManager[dict[str, Variable]]]
 
@@ -72,7 +73,7 @@ def load_channels(
         A `ChannelSet`. A file that is damaged or ambiguous raises a `ValueError` instead.
 
     Example:
-        >>> import pathlib, tempfile
+        >>> import nashgym, pathlib, tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = pathlib.Path(folder, "gains.csv")
         ...     _ = path.write_text("rx,tx,gain_db\\n1,1,0\\n1,2,-10\\n2,1,-20\\n2,2,0")
@@ -94,7 +95,7 @@ def load_channels(
     }
     links = None if links is None else whole_number("links", links)
     file = source = Path(os.path.expanduser(path))
-    check_file(file)
+    check_file(file, MAX_FILE_BYTES)
     try:
         # Bad values are found and named once the arithmetic is done.
         with np.errstate(all="ignore"), ExitStack() as stack:

@@ -35,9 +35,10 @@ def find_header(cells: Cells, columns: Mapping[str, Any]) -> Row | None:
         if all(len(found) == 1 for found in ends) and len(header.cells) > 2:
             header = next(row for row in top if row.cells == header.cells)  # it may be repeated
             first = next((r for r in cells.rows() if r.line > header.line and r.has_values), header)
-            whole = all((parse_number(first.cell(at)) or 0).real % 1 == 0 for (at,) in ends)
+            links = [_key(first.cell(*ends[0]), "rx"), _key(first.cell(*ends[1]), "tx")]
+            alike = None not in links and (bool(given) or type(links[0]) is type(links[1]))
             known = all(named([label], " ".join(NAMES.values())) for label in header.cells)
-            if known or (whole and len(first.cells) <= len(header.cells)):
+            if known or (alike and len(first.cells) <= len(header.cells)):
                 return header
     if not columns.keys() & {"rx", "tx"}:
         return None

@@ -7,7 +7,8 @@ import re
 import zlib
 from pathlib import Path
 
-from nashgym.scenarios.files.limits import MAX_TEXT_BYTES, check_file
+from nashgym.scenarios.files.limits import MAX_TEXT_BYTES
+from nashgym.storage import read_bytes
 
 _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
@@ -27,12 +28,7 @@ def read_text(
     Without `encoding`, UTF-8, UTF-16 and UTF-32 are recognised, and anything else is read as
     Windows-1252. Legacy code pages agree on ASCII, so that can garble a label but not a number.
     """
-    check_file(path, max_bytes)
-    name = os.fspath(path)
-    try:
-        content = Path(path).read_bytes()
-    except OSError as error:
-        raise ValueError(f"Cannot read {name}: {error.strerror}.") from error
+    content, name = read_bytes(path, max_bytes), os.fspath(path)
     declared = encoding if encoding is not None else _wide_or_marked(content)
     try:
         text = content.decode("utf-8" if declared is None else declared)

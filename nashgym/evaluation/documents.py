@@ -1,5 +1,0 @@
-"""The former home of `nashgym.documents`."""
-
-from nashgym.documents import json_text, plain, read_document
-
-__all__ = ["json_text", "plain", "read_document"]
