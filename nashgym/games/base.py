@@ -104,7 +104,7 @@ class GameBatch(ABC):
         """Every player's priced proximal best response to `measured`."""
 
     def respond_widely(self, measured: Array, terms: Terms | None = None) -> Array:
-        """Like `respond`, but the best from several starts if there can be several maxima."""
+        """Like `respond`, but searching the whole set if there can be several local maxima."""
         return self.respond(measured, terms)
 
     @abstractmethod
@@ -181,6 +181,11 @@ def inner(a: Array, b: Array) -> Array:
     """(games, players): the inner product of each player's parts of two profiles."""
     shape = (*a.shape[:2], -1)
     return np.vecdot(a.reshape(shape), b.reshape(shape)).real
+
+
+def each_player(values: Array, x: Array) -> Array:
+    """Values (games, players), with the further axes of the profile `x`."""
+    return values.reshape(values.shape + (1,) * (x.ndim - 2))
 
 
 def norms(x: Array) -> Array:

@@ -75,6 +75,10 @@ class FeasibleSet(Batched, ABC, Generic[ChannelKind]):
         """(games, I): a typical second derivative of the rate near `x` in the sets, above 0."""
 
     @abstractmethod
+    def with_budget(self, budget: Array) -> Self:
+        """The same sets with other budgets (games, I)."""
+
+    @abstractmethod
     def within(self, shared: InterferenceLimits, room: Array) -> Self:
         """The sets in which each link also uses at most its `room` (games, I, L) of `shared`."""
 

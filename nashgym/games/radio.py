@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nashgym.checks import Array, nonnegative_array, read_only
-from nashgym.games import tradeoff
 from nashgym.games.base import FEATURE_BOUND as FEATURE_BOUND
-from nashgym.games.base import Game, PlayableBatch, Terms, inner
+from nashgym.games.base import Game, PlayableBatch, Terms, each_player
 from nashgym.games.channel import Channel
 from nashgym.games.feasible import FeasibleSet
 from nashgym.games.features import log_scale
@@ -19,11 +18,9 @@ from nashgym.games.matrix_form import MatrixForm as MatrixForm
 from nashgym.games.matrix_form import matrix_form
 from nashgym.games.observer import Observer, use_features
 from nashgym.games.shared import InterferenceLimits
-from nashgym.games.tradeoff import each_link
+from nashgym.games.tradeoff import OneLinksUtility, Tradeoff, blank_memory, per_bit
 from nashgym.games.utilities import RATE, Rate, Utility, marginals
 from nashgym.games.utility_checks import check_utility, require_utility
-
-START_SHARES = (1, 0.5, 0.25, 0.1, 0.03, 0.01, 0.001, 0)  # of full power, in `respond_widely`
 
 
 class RadioBatch(PlayableBatch):
@@ -122,7 +119,7 @@ class RadioBatch(PlayableBatch):
 
     def warm(self) -> Self:
         other = self._of(self.channel, self.feasible.warm(), self.utility, self.shared)
-        other._memory = self._blank_memory()
+        other._memory = blank_memory(self.budget.shape)
         return other
 
     # Strategies
@@ -165,7 +162,7 @@ class RadioBatch(PlayableBatch):
         if self.pays_rates:
             return slope
         worth, cost = self._marginals(self.rates(x, measured), self.feasible.total_power(x))
-        return each_link(worth, x) * slope - each_link(cost, x) * self.feasible.power_gradient
+        return each_player(worth, x) * slope - each_player(cost, x) * self.feasible.power_gradient
 
     def curvature(self, x: Array, measured: Array) -> Array:
         curvature = self.feasible.rate_curvature(x, self.channel.rate_gradient(x, measured))
@@ -176,63 +173,46 @@ class RadioBatch(PlayableBatch):
 
     # Responses
 
-    def _blank_memory(self) -> Array:
-        return np.zeros((*self.budget.shape, tradeoff.MEMORY))
-
     def _in_bits(self, terms: Terms | None, weights: Array) -> Terms | None:
-        if terms is None:
-            return None
-        return tradeoff.per_bit(terms, np.broadcast_to(weights, self.budget.shape))
+        return terms and per_bit(terms, np.broadcast_to(weights, self.budget.shape))
+
+    def _starts(self) -> Array:
+        return blank_memory(self.budget.shape) if self._memory is None else self._memory
+
+    def _tradeoff(self, measured: Array) -> Tradeoff:
+        feasible = self.feasible.warm() if self._memory is None else self.feasible
+        return Tradeoff(self.channel, feasible, self.utility, measured)
 
     def respond(self, measured: Array, terms: Terms | None = None) -> Array:
         if self.pays_rates:
             return self.feasible.respond(self.channel, measured, terms)
         if (weights := self.utility.rate_weights) is not None:
             return self.feasible.respond(self.channel, measured, self._in_bits(terms, weights))
-        warm = self.warm() if self._memory is None else self
-        assert warm._memory is not None
-        parts = self.channel, warm.feasible, self._marginals
-        return tradeoff.respond(*parts, measured, terms, warm._memory)
+        return self._tradeoff(measured).respond(terms, self._starts())
 
     def respond_widely(self, measured: Array, terms: Terms | None = None) -> Array:
-        if terms is None or self.utility.rate_weights is not None:
+        if self.utility.rate_weights is not None:
             return self.respond(measured, terms)
-        # Terms can give a utility that is not concave several local maxima.
-        parts = self.channel, self.feasible.warm(), self._marginals
-        full = best = self.feasible.respond(self.channel, measured)
-        highest = np.full(self.budget.shape, -np.inf)
-        for share in START_SHARES:
-            x = tradeoff.respond(*parts, measured, terms, self._blank_memory(), share * full)
-            charge = inner(terms.price, x) + terms.tau / 2 * inner(x, x - 2 * terms.centre)
-            value = self.payoffs(x, measured) - charge
-            best = np.where(each_link(value > highest, x), x, best)
-            highest = np.maximum(highest, value)
-        return best
+        return self._tradeoff(measured).respond(terms, self._starts(), widely=True)
 
     @cached_property
-    def _each_link(self) -> list[tuple[Channel, FeasibleSet[Any]]]:
-        links = range(self.num_players)
-        return [(self.channel.of_link(i), self.feasible.of_link(i)) for i in links]
+    def _each_link(self) -> list[tuple[Channel, FeasibleSet[Any], Utility]]:
+        channel, feasible, links = self.channel, self.feasible, self.num_players
+        return [
+            (channel.of_link(i), feasible.of_link(i), OneLinksUtility(self.utility, i, links))
+            for i in range(links)
+        ]
 
     def sweep(self, x: Array, terms: Terms | None = None) -> Array:
         if self.pays_rates:
             return self.feasible.sweep(self.channel, x, terms)
         if (weights := self.utility.rate_weights) is not None:
             return self.feasible.sweep(self.channel, x, self._in_bits(terms, weights))
-        x, memory = x.copy(), self._blank_memory() if self._memory is None else self._memory
-        for i, (channel, feasible) in enumerate(self._each_link):
+        x, memory = x.copy(), self._starts()
+        for i, (channel, feasible, utility) in enumerate(self._each_link):
             own = np.s_[:, i : i + 1]
-
-            def own_marginals(rate: Array, power: Array, own: Any = own) -> tuple[Array, Array]:
-                # A utility takes all links at once, so the others stand by, silent.
-                rates, powers = np.zeros((2, *self.budget.shape))
-                rates[own], powers[own] = rate, power
-                worth, cost = self._marginals(rates, powers)
-                return worth[own], cost[own]
-
-            own_terms = terms and Terms(*(term[own].copy() for term in terms))
-            parts = channel, feasible.warm(), own_marginals
-            x[own] = tradeoff.respond(*parts, self.measure(x)[own].copy(), own_terms, memory[own])
+            link = Tradeoff(channel, feasible.warm(), utility, self.measure(x)[own].copy())
+            x[own] = link.respond(terms and Terms(*(t[own].copy() for t in terms)), memory[own])
         return x
 
     def assess(self, x: Array, measured: Array) -> tuple[Array, Array]:

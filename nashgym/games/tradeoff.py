@@ -6,139 +6,165 @@ A strategy is stationary for `f - terms` exactly when it maximises
 
 where `worth` is f's derivative by the rate at that strategy, and `exchange` is the bits that the
 link would give for a unit of power there. The feasible set solves that problem for any two
-numbers, so they are found as fixed points: `exchange` inside a search for `worth`. Without terms
-`worth` has no effect, and for energy efficiency the search is then Dinkelbach's, accelerated.
+numbers, so they are found as fixed points.
+
+Without terms, `worth` has no effect, and a quasi-concave f has one fixed point of `exchange`. For
+energy efficiency that search is Dinkelbach's method, accelerated. With terms, the search for
+`exchange` runs inside one for `worth`. That is quick but can fail, so its answer is checked, and
+a slower search over the total power takes over where it must.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from nashgym.checks import Array
-from nashgym.games.base import Terms
+from nashgym.games.base import Terms, each_player, inner
 from nashgym.games.channel import Channel
 from nashgym.games.feasible import FeasibleSet
+from nashgym.games.searches import climb, fixed_point
+from nashgym.games.utilities import Utility, marginals
 
-TOLERANCE = 1e-10  # relative, on both numbers; the loss in payoff is of the order of its square
-NOISE = 1e-6  # below this, a search that has stopped improving has met its responses' round-off
-MOST_STEPS = 200
-MEMORY = 3  # numbers kept between calls: the plain exchange, and the priced exchange and worth
-
-Marginals = Callable[[Array, Array], tuple[Array, Array]]
-
-
-def each_link(values: Array, x: Array) -> Array:
-    """Values (games, links), with the further axes of the profile `x`."""
-    return values.reshape(values.shape + (1,) * (x.ndim - 2))
+PLAIN_EXCHANGE, PRICED_EXCHANGE, WORTH = range(3)  # the numbers that are kept between calls
+QUICK_STEPS = 14  # of each of the two nested searches
+GAP = 1e-9  # relative: what a quick answer may leave to gain, to first order
+# The fractions of the budget at which the slower search looks for maxima.
+SHARES = np.concatenate([[0], np.geomspace(1e-9, 0.1, 25), np.linspace(0.15, 1, 18)])
 
 
 def per_bit(terms: Terms, worth: Array) -> Terms:
     """The terms in bits, for links to which a bit is worth this much."""
-    return Terms(terms.tau / worth, terms.centre, terms.price / each_link(worth, terms.price))
+    return Terms(terms.tau / worth, terms.centre, terms.price / each_player(worth, terms.price))
 
 
-def fixed_point(
-    respond: Callable[[Array], Array],
-    wanted: Callable[[Array], Array],
-    start: Array,
-    least_scale: Array | float = 0.0,
-) -> tuple[Array, Array]:
-    """For each link, a number `t = wanted(respond(t))`, at least 0, and that response.
-
-    It is the secant method, kept within a bracket whose lower end wants more and whose upper end
-    wants less. Errors count relative to t plus `least_scale`.
-    """
-    t, searching = start, np.ones(start.shape, bool)
-    low, high = np.full(t.shape, -1.0), np.full(t.shape, np.inf)  # -1: not even 0 has been tried
-    least_error = last_move = move_before = high
-    for step in range(MOST_STEPS):
-        x = respond(t)
-        target = wanted(x)
-        excess = t - target
-        error = abs(excess) / (np.maximum(t, target) + least_scale + 1e-300)
-        if step == 0:
-            best, best_t, at_low, at_high, last_t, last_excess = x, t, x, x, t, excess
-        better = searching & (error < least_error)
-        best, best_t = np.where(each_link(better, x), x, best), np.where(better, t, best_t)
-        stalled = (least_error < NOISE) & (error > 0.5 * least_error)
-        least_error = np.where(better, error, least_error)
-        searching = searching & (error > TOLERANCE) & ~stalled
-        if not searching.any():
-            break
-        below, above = searching & (excess < 0), searching & (excess > 0)
-        low, at_low = np.where(below, t, low), np.where(each_link(below, x), x, at_low)
-        high, at_high = np.where(above, t, high), np.where(each_link(above, x), x, at_high)
-        searching &= low < high * (1 - 1e-14)
-        with np.errstate(all="ignore"):
-            guess = t - excess * (t - last_t) / (excess - last_excess)
-            guess = np.where((guess > np.maximum(low, 0)) & (guess < high), guess, target)
-            useful = (guess > low) & (guess < high) & (abs(guess - t) < 0.5 * move_before)
-            middle = np.where(low > 0, np.sqrt(low) * np.sqrt(high), high / 4)
-            guess = np.where(useful, guess, np.where(high < np.inf, middle, 2 * target))
-        last_t, last_excess, t = t, excess, np.where(searching, guess, best_t)
-        last_move, move_before = abs(t - last_t), last_move
-    jumped = (least_error > NOISE) & (low >= 0) & (high < np.inf)
-    if jumped.any():
-        best_t = np.where(jumped, high, best_t)
-        best = np.where(each_link(jumped, x), _blend(at_low, at_high, wanted, best_t), best)
-    return best_t, best
+def blank_memory(shape: tuple[int, ...]) -> Array:
+    return np.zeros((*shape, WORTH + 1))
 
 
-def _blend(at_low: Array, at_high: Array, wanted: Callable[[Array], Array], t: Array) -> Array:
-    """Where the response jumps at `t`, all between its two sides are responses too: pick one."""
-    share = np.full(t.shape, 0.5)
-    for halvings in range(2, 52):
-        x = at_low + each_link(share, at_low) * (at_high - at_low)
-        share = share + np.where(wanted(x) > t, 1, -1) * 0.5**halvings
-    return x
+def _charge(terms: Terms, x: Array, base: Array) -> Array:
+    """What the terms take at `x`, beyond what they take at `base`."""
+    slope = terms.price + each_player(terms.tau, x) * ((x + base) / 2 - terms.centre)
+    return inner(slope, x - base)
 
 
-def respond(
-    channel: Channel,
-    feasible: FeasibleSet[Any],
-    marginals: Marginals,
-    measured: Array,
-    terms: Terms | None,
-    memory: Array,
-    start: Array | None = None,
-) -> Array:
-    """Each link's stationary strategy for its utility less `terms`, against `measured`.
+class Tradeoff:
+    """The problem of every link of a batch against `measured`."""
 
-    `marginals(rate, power)` gives the worth of a bit and the cost of a unit of power. The search
-    starts from the numbers in `memory` (games, links, MEMORY), and leaves its own there. Where
-    those are 0 it starts from the profile `start`, or from equal power.
-    """
+    def __init__(
+        self, channel: Channel, feasible: FeasibleSet[Any], utility: Utility, measured: Array
+    ) -> None:
+        self.channel, self.feasible, self.utility = channel, feasible, utility
+        self.measured, self.budget = measured, feasible.budget
+        self.start = feasible.uniform()
+        rate, power = self._outcome(self.start)
+        self.first_worth, self.first_exchange = self._numbers(rate, power)
+        # An exchange far below a link's bits per unit of budget changes nothing.
+        self.negligible = 1e-2 * rate / np.where(self.budget > 0, self.budget, 1.0)
 
-    def numbers(x: Array) -> tuple[Array, Array]:
-        worth, cost = marginals(channel.rates(x, measured), feasible.total_power(x))
+    def _outcome(self, x: Array) -> tuple[Array, Array]:
+        return self.channel.rates(x, self.measured), self.feasible.total_power(x)
+
+    def _numbers(self, rate: Array, power: Array) -> tuple[Array, Array]:
+        worth, cost = marginals(self.utility, rate, power, self.budget)
         return worth, cost / worth
 
-    start = feasible.uniform() if start is None else start
-    first_worth, exchange = numbers(start)
-    slot = 0 if terms is None else 1
-    exchange = np.where(memory[..., slot] > 0, memory[..., slot], exchange)
-    # An exchange far below a link's bits per unit of budget changes nothing.
-    budget = np.where(feasible.budget > 0, feasible.budget, 1.0)
-    negligible = 1e-2 * channel.rates(start, measured) / budget
+    def _priced(self, in_bits: Terms, exchange: Array) -> Array:
+        price = in_bits.price + each_player(exchange, self.start) * self.feasible.power_gradient
+        return self.feasible.respond(self.channel, self.measured, in_bits._replace(price=price))
 
-    def at_best_exchange(in_bits: Terms) -> Array:
-        nonlocal exchange
-
-        def priced(exchange: Array) -> Array:
-            price = in_bits.price + each_link(exchange, start) * feasible.power_gradient
-            return feasible.respond(channel, measured, Terms(in_bits.tau, in_bits.centre, price))
-
-        exchange, x = fixed_point(priced, lambda x: numbers(x)[1], exchange, negligible)
+    def _at_best_exchange(self, in_bits: Terms, kept: Array, most_steps: int = 200) -> Array:
+        kept[:], x = fixed_point(
+            lambda exchange: self._priced(in_bits, exchange),
+            lambda x: self._numbers(*self._outcome(x))[1],
+            np.where(kept > 0, kept, self.first_exchange),
+            self.negligible,
+            most_steps,
+        )
         return x
 
-    if terms is None:
-        x = at_best_exchange(Terms(np.zeros(budget.shape), start, np.zeros_like(start)))
-    else:
-        memory[..., 2], x = fixed_point(
-            lambda worth: at_best_exchange(per_bit(terms, worth)),
-            lambda x: numbers(x)[0],
-            np.where(memory[..., 2] > 0, memory[..., 2], first_worth),
+    def respond(self, terms: Terms | None, memory: Array, widely: bool = False) -> Array:
+        """The best responses. Searches start from `memory`, where not 0, and leave their end there.
+
+        With terms, a utility that is not concave can have several local maxima. One of them is
+        returned, or with `widely` the best that a scan of the total power finds.
+        """
+        if terms is None:
+            nothing = Terms(np.zeros(self.budget.shape), self.start, np.zeros_like(self.start))
+            return self._at_best_exchange(nothing, memory[..., PLAIN_EXCHANGE])
+        exchange = memory[..., PRICED_EXCHANGE]
+        memory[..., WORTH], x = fixed_point(
+            lambda worth: self._at_best_exchange(per_bit(terms, worth), exchange, QUICK_STEPS),
+            lambda x: self._numbers(*self._outcome(x))[0],
+            np.where(memory[..., WORTH] > 0, memory[..., WORTH], self.first_worth),
+            most_steps=QUICK_STEPS,
         )
-    memory[..., slot] = exchange
-    return x
+        doubtful = widely | ~self._is_stationary(x, terms)
+        if doubtful.any():
+            x = np.where(each_player(doubtful, x), self._best_by_power(x, terms), x)
+            found = self._numbers(*self._outcome(x))
+            for slot, number in zip((WORTH, PRICED_EXCHANGE), found, strict=True):
+                memory[doubtful, slot] = number[doubtful]
+        return x
+
+    def _is_stationary(self, x: Array, terms: Terms) -> Array:
+        """Whether f's tangent plane promises no gain. For concave f, that proves `x` the best."""
+        rate, power = self._outcome(x)
+        worth, exchange = self._numbers(rate, power)
+        in_bits = per_bit(terms, worth)
+        other = self._priced(in_bits, exchange)
+        other_rate, other_power = self._outcome(other)
+        gain = other_rate - rate - exchange * (other_power - power) - _charge(in_bits, other, x)
+        size = rate + exchange * power + abs(inner(in_bits.price, x))
+        return gain <= GAP * (size + 1e-3 * in_bits.tau * inner(x, x))
+
+    def _best_by_power(self, x: Array, terms: Terms) -> Array:
+        """Improve on `x` by a search over the power that a link may use, and pays for in full.
+
+        At each power, the problem is convex if f is concave in the rate. Its value is concave in
+        the power if f is concave, and otherwise the two highest peaks of a scan are climbed.
+        """
+        best, highest = x, self.utility.payoff(*self._outcome(x))
+        last_rate = self.channel.rates(x, self.measured)
+
+        def value(power: Array) -> Array:
+            nonlocal best, highest, last_rate
+            allowed = self.feasible.with_budget(power).warm()
+            _, y = fixed_point(
+                lambda worth: allowed.respond(self.channel, self.measured, per_bit(terms, worth)),
+                lambda y: self._numbers(self.channel.rates(y, self.measured), power)[0],
+                self._numbers(last_rate, power)[0],
+            )
+            last_rate, charge = self.channel.rates(y, self.measured), _charge(terms, y, x)
+            net = self.utility.payoff(last_rate, self.feasible.total_power(y)) - charge
+            best, highest = np.where(each_player(net > highest, y), y, best), np.fmax(highest, net)
+            return self.utility.payoff(last_rate, power) - charge
+
+        values = np.array([value(share * self.budget) for share in SHARES])
+        padded = np.pad(values, ((1, 1), (0, 0), (0, 0)), constant_values=-np.inf)
+        peaks = np.where((values > padded[:-2]) & (values >= padded[2:]), values, -np.inf)
+        for rank in np.argsort(-peaks, axis=0)[: 1 + (np.isfinite(peaks).sum(axis=0).max() > 1)]:
+            climb(value, *(SHARES.take(rank + n, mode="clip") * self.budget for n in (-1, 0, 1)))
+        return best
+
+
+class OneLinksUtility(Utility):
+    """One link's column of a utility, which takes all links at once. The others stand silent."""
+
+    def __init__(self, whole: Utility, link: int, links: int) -> None:
+        self.whole, self.own, self.links = whole, np.s_[:, link : link + 1], links
+
+    def _call(self, method: Any, rate: Array, power: Array) -> Any:
+        rates, powers = np.zeros((2, len(rate), self.links))
+        rates[self.own], powers[self.own] = rate, power
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return method(rates, powers)
+
+    def payoff(self, rate: Array, power: Array) -> Array:
+        return self._call(self.whole.payoff, rate, power)[self.own]
+
+    def gradient(self, rate: Array, power: Array) -> tuple[Array, Array] | None:
+        slopes = self._call(self.whole.gradient, rate, power)
+        if slopes is None:
+            return None
+        by_rate, by_power = (np.broadcast_to(s, (len(rate), self.links))[self.own] for s in slopes)
+        return by_rate, by_power

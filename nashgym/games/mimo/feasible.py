@@ -62,6 +62,9 @@ class CovarianceSet(FeasibleSet[MimoChannel]):
             for i in range(self.budget.shape[1])
         ]
 
+    def with_budget(self, budget: Array) -> Self:
+        return type(self)(self.shaping._replace(budget=budget))
+
     def within(self, shared: InterferenceLimits, room: Array) -> Self:
         given = self.shaping
         own = zip(np.moveaxis(given.soft, 2, 0), np.moveaxis(given.soft_limits, 2, 0), strict=True)

@@ -70,6 +70,9 @@ class PowerSet(FeasibleSet[SisoChannel]):
                 np.divide(self.pu_gains, limits, out=load[:, :, 1:], where=self.pu_gains > 0)
         return load
 
+    def with_budget(self, budget: Array) -> Self:
+        return type(self)(self.caps.shape, budget, self.mask, self.pu_gains, self.pu_limits)
+
     def within(self, shared: InterferenceLimits, room: Array) -> Self:
         mask, gains, limits = self.mask, self.pu_gains, self.pu_limits
         if shared.per_carrier:
