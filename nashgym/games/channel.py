@@ -41,8 +41,8 @@ class Channel(Batched, ABC):
         """The gradient of total interference, with `weights` (I,) on the receivers."""
 
     @abstractmethod
-    def externality_price(self, x: Array, measured: Array) -> Array:
-        """Minus the gradient of the other links' total rate, shaped like `x`."""
+    def externality_price(self, x: Array, measured: Array, weights: Array | None = None) -> Array:
+        """Minus the gradient of the other links' total rate, with `weights` (games, I) if given."""
 
     @abstractmethod
     def externalities(self, x: Array, measured: Array) -> Array:

@@ -67,8 +67,19 @@ class FeasibleSet(Batched, ABC, Generic[ChannelKind]):
         """The profile after each link in turn has so responded to the latest strategies."""
 
     @abstractmethod
-    def wmmse_step(self, channel: ChannelKind, x: Array, measured: Array) -> Array:
-        """One round of weighted MMSE within the sets. The sum rate never falls."""
+    def wmmse_step(
+        self,
+        channel: ChannelKind,
+        x: Array,
+        measured: Array,
+        weights: Array | None = None,
+        price: Array | None = None,
+    ) -> Array:
+        """One round of weighted MMSE within the sets. The sum rate never falls.
+
+        With `weights` (games, I) on the rates and a `price` shaped like `x`, both at least 0, it
+        is the weighted sum rate less `<price, x>` that never falls.
+        """
 
     @abstractmethod
     def rate_curvature(self, x: Array, rate_gradient: Array) -> Array:

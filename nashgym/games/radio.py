@@ -13,10 +13,9 @@ from nashgym.games.base import FEATURE_BOUND as FEATURE_BOUND
 from nashgym.games.base import Game, PlayableBatch, Terms, each_player
 from nashgym.games.channel import Channel
 from nashgym.games.feasible import FeasibleSet
-from nashgym.games.features import log_scale
 from nashgym.games.matrix_form import MatrixForm as MatrixForm
 from nashgym.games.matrix_form import matrix_form
-from nashgym.games.observer import Observer, use_features
+from nashgym.games.observer import Observer, bounded_log, use_features
 from nashgym.games.shared import InterferenceLimits
 from nashgym.games.tradeoff import OneLinksUtility, Tradeoff, blank_memory, per_bit
 from nashgym.games.utilities import RATE, Rate, Utility, marginals
@@ -228,12 +227,12 @@ class RadioBatch(PlayableBatch):
         """Those of the utility, and then each link's loads on the shared limits."""
         shape = (*self.budget.shape, self.num_carriers, 1)
         ratios = [np.broadcast_to(r, self.budget.shape) for r in self.utility.observed(self.budget)]
-        columns = [np.broadcast_to(log_scale(ratio)[..., None, None], shape) for ratio in ratios]
+        columns = [np.broadcast_to(bounded_log(r)[..., None, None], shape) for r in ratios]
         return columns + ([] if self.shared is None else [self.observer.load_features(self.shared)])
 
     def _extend(self, features: Array, x: Array) -> Array:
         use = [] if self.shared is None else [use_features(self.shared, x)]
-        return np.concatenate([features, *self._fixed_features, *use], axis=3)
+        return np.concatenate([features, *self._fixed_features, *use], axis=3, dtype=np.float32)
 
     def features(self, x: Array, measured: Array) -> Array:
         features = self.observer.features(x, measured)

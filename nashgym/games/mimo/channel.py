@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nashgym.checks import Array
+from nashgym.games.base import each_player
 from nashgym.games.channel import Channel, PowerLevels
 from nashgym.games.compiled import dense
 from nashgym.games.mimo import physics, stacks
@@ -92,8 +93,9 @@ class MimoChannel(Channel):
         prices = gram(stacks.solve_lower(inverse_error, adjoint(filters)))
         return filters, unstack(prices, measured.shape[:3])
 
-    def externality_price(self, x: Array, measured: Array) -> Array:
-        return self.harm(self.receivers(stacks.square_root(stack(x)), measured)[1]) / LN2
+    def externality_price(self, x: Array, measured: Array, weights: Array | None = None) -> Array:
+        prices = self.receivers(stacks.square_root(stack(x)), measured)[1]
+        return self.harm(prices if weights is None else prices * each_player(weights, x)) / LN2
 
     def externalities(self, x: Array, measured: Array) -> Array:
         rates, cost = self.rates(x, measured), np.empty(x.shape[:2])

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from nashgym.checks import Array
-from nashgym.games.base import Terms
+from nashgym.games.base import Terms, each_player
 from nashgym.games.compiled import dense
 from nashgym.games.feasible import WARM_STARTS, FeasibleSet
 from nashgym.games.mimo import limits, physics, responses, stacks
@@ -168,15 +168,26 @@ class CovarianceSet(FeasibleSet[MimoChannel]):
             x[:, link] = self._respond(sets, whitened, terms, link)
         return x
 
-    def wmmse_step(self, channel: MimoChannel, x: Array, measured: Array) -> Array:
+    def wmmse_step(
+        self,
+        channel: MimoChannel,
+        x: Array,
+        measured: Array,
+        weights: Array | None = None,
+        price: Array | None = None,
+    ) -> Array:
         sets, back = self._sets, adjoint(channel.direct)
         beams = stacks.square_root(sandwich(sets.inverse_basis, stack(x)))
         filters, prices = channel.receivers(multiply(sets.basis, beams), measured)
-        price = sandwich(sets.back, stack(channel.harm(prices)) + sandwich(back, stack(prices)))
+        if weights is not None:
+            filters = filters * np.repeat(weights, self.num_carriers)
+            prices = prices * each_player(weights, prices)
+        harm = channel.harm(prices) if price is None else channel.harm(prices) + LN2 * price
+        cost = sandwich(sets.back, stack(harm) + sandwich(back, stack(prices)))
         reward = multiply(sets.back, multiply(back, filters))
         levels = self._start(_MMSE, slice(None))
         following = responses.weighted_mmse(
-            sets, beams, reward, price, levels.reshape(sets.links, -1)
+            sets, beams, reward, cost, levels.reshape(sets.links, -1)
         )
         if self._multipliers is not None:
             self._multipliers[:, :, _MMSE] = levels

@@ -3,33 +3,27 @@
 import numpy as np
 
 from nashgym.checks import Array
-from nashgym.games.base import FEATURE_BOUND
 from nashgym.games.mimo import limits, physics, stacks
 from nashgym.games.mimo.channel import MimoChannel, gram, whiten
 from nashgym.games.mimo.feasible import CovarianceSet
-from nashgym.games.observer import Observer
+from nashgym.games.observer import Observer, bounded_log
 from nashgym.games.shared import InterferenceLimits
 
-_SMALLEST, _LARGEST = 100.0**-FEATURE_BOUND, 100.0**FEATURE_BOUND
 WEAKEST_MODE = 1e-4  # of the strongest mode, or of an SNR of 1 if that is less
 HEAVIEST_LOAD = 1e12  # what a tighter limit, or one of 0, looks like
-
-
-def log_scale(ratios: Array) -> Array:
-    return 0.5 * np.log10(np.minimum(np.maximum(ratios, _SMALLEST), _LARGEST))
 
 
 def of_gain(squared: Array) -> Array:
     """The logarithm of a channel's Gram matrix, with modes too weak to matter raised to a floor."""
     gains, modes = stacks.eigh(squared)
     floor = WEAKEST_MODE * np.minimum(gains.max(axis=0), 1.0)
-    return physics.flatten(stacks.compose(log_scale(np.maximum(gains, floor)), modes))
+    return physics.flatten(stacks.compose(bounded_log(np.maximum(gains, floor)), modes))
 
 
 def of_power(power: Array) -> Array:
     """The logarithm of the identity plus a positive semidefinite matrix."""
     values, vectors = stacks.eigh(power)
-    return physics.flatten(stacks.compose(log_scale(1 + values), vectors))
+    return physics.flatten(stacks.compose(bounded_log(1 + values), vectors))
 
 
 def of_loads(directions: Array, limit: Array, power: Array) -> list[Array]:

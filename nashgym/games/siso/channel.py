@@ -49,9 +49,10 @@ class SisoChannel(Channel):
     def interference_price(self, weights: Array) -> Array:
         return self.harm(weights[:, None])
 
-    def externality_price(self, x: Array, measured: Array) -> Array:
+    def externality_price(self, x: Array, measured: Array, weights: Array | None = None) -> Array:
         signal = self.direct * x
-        return self.harm(signal / measured / (LN2 * (measured + signal)))
+        prices = signal / measured / (LN2 * (measured + signal))
+        return self.harm(prices if weights is None else prices * weights[..., None])
 
     def externalities(self, x: Array, measured: Array) -> Array:
         cost = np.empty(self.noise.shape[:2])

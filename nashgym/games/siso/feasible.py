@@ -168,14 +168,23 @@ class PowerSet(FeasibleSet[SisoChannel]):
         terms = Terms(tau, dense(x, x.shape), np.zeros(x.shape))
         return self._respond(None, terms, np.ones(x.shape), np.empty(x.shape), False)
 
-    def wmmse_step(self, channel: SisoChannel, x: Array, measured: Array) -> Array:
+    def wmmse_step(
+        self,
+        channel: SisoChannel,
+        x: Array,
+        measured: Array,
+        weights: Array | None = None,
+        price: Array | None = None,
+    ) -> Array:
         gain = channel.direct / measured
+        if weights is not None:
+            gain *= weights[..., None]
         receiver_prices = gain * x / (measured + channel.direct * x)
-        price = channel.harm(receiver_prices) + channel.direct * receiver_prices
+        cost = channel.harm(receiver_prices) + channel.direct * receiver_prices
+        if price is not None:
+            cost += LN2 * price
         following, levels = np.empty(x.shape), np.zeros(self.weights.shape[:3])
         if self._multipliers is not None:
             levels[:] = self._multipliers[:, :, _PLAIN]
-        responses.weighted_mmse(
-            gain * np.sqrt(x), price, self.caps, self.weights, levels, following
-        )
+        responses.weighted_mmse(gain * np.sqrt(x), cost, self.caps, self.weights, levels, following)
         return following
