@@ -77,8 +77,8 @@ def account(cells: Cells, table: Table, kind: str) -> list[str]:
             f"they stand, for gains with kind={kind!r} and axes='{table.axes}'. If they are not, "
             "pass another kind or axes, or convert them."
         )
-    passed_over = {"columns": [header.cell(at) or at for at in unused], "lines": lines}
-    return table.remarks + [f"Unused {k}: {shown(list(v))}." for k, v in passed_over.items() if v]
+    passed_over = {"columns": [header.cell(at) or f"at {at}" for at in unused], "lines": lines}
+    return table.remarks + [f"Unused {k}: {shown(v)}." for k, v in passed_over.items() if v]
 
 
 def _says(pattern: str, text: str) -> bool:

@@ -79,7 +79,7 @@ def load_channels(
         ...     _ = path.write_text("rx,tx,gain_db\\n1,1,0\\n1,2,-10\\n2,1,-20\\n2,2,0")
         ...     channels = nashgym.load_channels(path, kind="db")
         >>> channels.summary
-        '1 sample, 2 links, 1 carrier, gains from -20.0 to 0.0 dB.'
+        "1 sample, 2 links, 1 carrier, gains from -20.0 to 0.0 dB. The gains are column 'gain_db'."
     """
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path must be the path of a file, got {path!r:.60}.")
