@@ -282,10 +282,7 @@ class RadioBatch(PlayableBatch):
 
 def checked_shared_limits(limits: ArrayLike, users: int, carriers: int) -> Array:
     """A user's shared limits as (1, M) or (1, M, N)."""
-    try:
-        array = nonnegative_array("shared_limits", limits, inf=True)
-    except ValueError as error:
-        raise ValueError(f"{error} Interference is never negative.") from error
+    array = nonnegative_array("shared_limits", limits, inf=True)
     if array.shape not in ((), (users,), (users, carriers)):
         raise ValueError(
             f"shared_limits must have shape (primary users,) {(users,)} for limits over all "

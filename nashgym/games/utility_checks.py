@@ -104,8 +104,8 @@ class _Grid:
         self.refuse(np.diff(values, axis=0) <= 0, "payoff must rise with the rate, but does not")
         rises = np.diff(values, axis=1) > ROUND_OFF * abs(values[:, 1:])
         self.refuse(rises, "payoff must not rise with the power at a given rate, but does")
-        self.check_smooth(0)
-        self.check_smooth(1)
+        for axis in range(2):
+            self.check_smooth(axis)
         self.check_gradient()
         self.check_quasi_concave()
         self.check_observed()
@@ -123,27 +123,37 @@ class _Grid:
         """What rounding alone may do to the finite differences by rate and by power."""
         return 1e-9 * abs(self.values) / np.array([self.rate, self.power])
 
-    def check_smooth(self, axis: int) -> None:
-        """Narrow each cell onto its steepest change of slope, which shrinks unless it is a kink."""
-
-        def slope(point: Array) -> Array:
-            return self.slopes(differences, *point)[axis]
-
+    def narrowed_change(
+        self, function: Callable[[Array, Array], Array], axis: int, halvings: int
+    ) -> tuple[Array, Array]:
+        """A function's change across each cell, and across the part where it changes most."""
         low, high = np.array([self.rate, self.power]), np.array([self.rate, self.power])
         np.moveaxis(high[axis], axis, 0)[:-1] = np.moveaxis(low[axis], axis, 0)[1:]
-        at_low, at_high = slope(low), slope(high)
-        at_first = abs(at_high - at_low)
-        for _ in range(7):
+        at_low, at_high = function(*low), function(*high)
+        whole = abs(at_high - at_low)
+        for _ in range(halvings):
             middle = (low + high) / 2
-            at_middle = slope(middle)
+            at_middle = function(*middle)
             first_half = abs(at_middle - at_low) > abs(at_high - at_middle)
             low, at_low = np.where(first_half, low, middle), np.where(first_half, at_low, at_middle)
             high = np.where(first_half, middle, high)
             at_high = np.where(first_half, at_middle, at_high)
-        least = 0.45 * at_first + 1e-3 * abs(at_low) + self.slope_noise()[axis]
+        return whole, abs(at_high - at_low)
+
+    def check_smooth(self, axis: int) -> None:
+        """A change shrinks as its cell is narrowed, unless it is a jump."""
+
+        def slope(rate: Array, power: Array) -> Array:
+            return self.slopes(differences, rate, power)[axis]
+
+        fault = "payoff must be smooth, but has a {} in the " + ("rate", "power")[axis]
+        whole, part = self.narrowed_change(self.payoff, axis, 50)
+        self.refuse(part > 0.01 * whole + ROUND_OFF * abs(self.values), fault.format("jump"))
+        whole, part = self.narrowed_change(slope, axis, 7)
+        noise = 1e-3 * abs(slope(self.rate, self.power)) + self.slope_noise()[axis]
         self.refuse(
-            self.inside & (abs(at_high - at_low) > least),
-            f"payoff must be smooth, but has a corner in the {('rate', 'power')[axis]}",
+            self.inside & (part > 0.45 * whole + noise),
+            fault.format("corner"),
             "np.logaddexp makes a smooth maximum.",
         )
 
