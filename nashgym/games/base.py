@@ -236,7 +236,16 @@ class Game(ABC):
         """Each player's best strategy against the others' parts of `x`.
 
         Player i maximises `payoff - <price_i, y_i> - tau / 2 * |y_i - centre_i|^2` over its
-        feasible set. `centre` defaults to `x` and `price` to zero.
+        own limits. Shared limits count only through `price`.
+
+        Args:
+            x: A profile, which holds one strategy for each player.
+            tau: The weight of the proximal term, at least 0.
+            centre: Shaped like `x`, and by default `x` itself.
+            price: Shaped like `x`, in payoff per unit of strategy. By default it is zero.
+
+        Returns:
+            The responses, shaped like `x`.
         """
         packed, terms = self.pack_playable(x), None
         if real_number("tau", tau, 0) > 0 or price is not None:
@@ -248,7 +257,11 @@ class Game(ABC):
         return self.unpack(self.batch.respond_widely(self.batch.measure(packed), terms)[0])
 
     def regret(self, x: Any) -> Array:
-        """What each player would gain by its best response to the feasible profile `x`."""
+        """What each player would gain by its best response to `x`, in its payoff's unit.
+
+        `x` must keep every player's own limits. Under shared limits, a player may deviate only
+        within its present use plus what each limit has to spare.
+        """
         packed = self.pack_feasible(x)
         return self.batch.assess(packed, self.batch.measure(packed))[1][0]
 
@@ -264,5 +277,21 @@ def require_game(game: object) -> Game:
 
 
 def nash_conv(game: Game, x: Any) -> float:
-    """The sum of the players' regrets at `x`: zero exactly at a Nash equilibrium."""
+    """The sum of the players' regrets at `x`: zero exactly at a Nash equilibrium.
+
+    A player's regret is what it would gain by changing only its own strategy. It is that of one
+    profile, not the exploitability of a policy with memory.
+
+    Args:
+        game: A SisoGame, MimoGame or ConvexGame.
+        x: A profile that keeps every player's own limits, such as powers (links, carriers).
+
+    Returns:
+        The sum in the payoffs' unit: bits, where links maximise their rates.
+
+    Example:
+        >>> game = nashgym.SisoGame([[3.0, 0.0], [0.0, 3.0]], budget=1.0)
+        >>> nashgym.nash_conv(game, [1.0, 0.0])  # the silent link could get 2 bits
+        2.0
+    """
     return float(require_game(game).regret(x).sum())

@@ -23,7 +23,6 @@ class Utility(ABC):
     this on a grid when it is built. For worker processes, define the class at a module's top level.
 
     Example:
-        >>> import nashgym
         >>> class PaysForPower(nashgym.Utility):
         ...     def payoff(self, rate, power):
         ...         return rate - 0.5 * power
@@ -92,7 +91,6 @@ class Rate(Utility):
     """The default utility: a link's payoff is its rate in bits.
 
     Example:
-        >>> import nashgym
         >>> nashgym.SisoGame([[3.0]], utility=nashgym.Rate()).payoffs([[1.0]])
         array([2.])
     """
@@ -149,7 +147,6 @@ class WeightedRate(_OneParameter):
         weights: Above 0; a scalar or (links,). In a batch of games, also (games, links).
 
     Example:
-        >>> import nashgym
         >>> game = nashgym.SisoGame([[3.0, 0], [0, 3.0]], utility=nashgym.WeightedRate([1, 5]))
         >>> game.payoffs([1.0, 1.0])
         array([ 2., 10.])
@@ -186,7 +183,6 @@ class EnergyEfficiency(_OneParameter):
             Above 0; a scalar or (links,). In a batch of games, also (games, links).
 
     Example:
-        >>> import nashgym
         >>> utility = nashgym.EnergyEfficiency(circuit_power=1.0)
         >>> nashgym.SisoGame([[1.0]], budget=10, utility=utility).best_response([[0.0]]).round(4)
         array([[1.7183]])

@@ -96,7 +96,6 @@ class MimoGame(RadioGame):
             summed over the carriers, or (M, N) on each.
 
     Example:
-        >>> import numpy as np, nashgym
         >>> game = nashgym.MimoGame(np.eye(2).reshape(1, 1, 2, 2), budget=2.0)
         >>> game.rates(np.eye(2).reshape(1, 2, 2))
         array([2.])

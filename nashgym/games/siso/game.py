@@ -100,7 +100,6 @@ class SisoGame(RadioGame):
             the carriers, or (M, N) on each.
 
     Example:
-        >>> import nashgym
         >>> game = nashgym.SisoGame([[6.0, 1.0], [1.0, 2.0]], noise=1.0, budget=1.0)
         >>> game.rates([1.0, 1.0])
         array([2., 1.])
