@@ -3,17 +3,24 @@
 import numpy as np
 
 from nashgym.checks import Array
-from nashgym.games.compiled import dense, inlined, kernel
-from nashgym.games.features import log_scale
+from nashgym.games.compiled import dense, kernel, subroutine
+from nashgym.games.features import feature
 from nashgym.games.radio import RadioBatch
 
 NEIGHBOURS = 5
 _OWN, _EACH = 4, 6  # features about the link itself, and about each neighbour
+WIDTH = _OWN + 2 * NEIGHBOURS * _EACH
 _LARGEST = 1e30
+_NO_LOSS = int(np.float64(2.0**-53).view(np.int64))  # adding this to 1 changes nothing
+
+# Rows of the values by link. The last five are shown.
+_POWER, _EQUAL, _TOTAL, _NOISE, _SIGNAL, _COULD, _HARM, _PRICE, _GAIN, _WORTH, _SINR = range(11)
+# Rows of the values by chosen pair. The first three become those that are shown.
+_REST, _ADDED, _SENT, _ITS_COULD, _ITS_SIGNAL = range(5)
 
 
-def neighbour_features(games: RadioBatch, x: Array, measured: Array) -> Array:
-    """(games, I, N, 4 + 12 * NEIGHBOURS), on the log scale. Places that no link fills hold zeros.
+def with_neighbours(local: Array, games: RadioBatch, x: Array, measured: Array) -> Array:
+    """`local` and then WIDTH more features a carrier. Places that no link fills hold zeros.
 
     "Could" means at equal power, with the other links as they are. A link's gain is
     1 + the SINR that it could have. The loss that it could cause another link is the factor by
@@ -27,63 +34,142 @@ def neighbour_features(games: RadioBatch, x: Array, measured: Array) -> Array:
     rest of the noise and interference; and the neighbour's gain, worth and 1 + present SINR.
     """
     gains, powers, noise, interference = games.channel.power_levels(x, measured)
-    ratios = np.ones((*powers.shape, _OWN + 2 * NEIGHBOURS * _EACH))
-    powers, noise, interference = (dense(a, powers.shape) for a in (powers, noise, interference))
+    levels = [dense(values, powers.shape) for values in (powers, interference, noise)]
+    out = np.empty((*powers.shape, local.shape[3] + WIDTH), np.float32)
     equal = games.budget / games.num_carriers
-    _neighbour_ratios(dense(gains, gains.shape), equal, powers, noise, interference, ratios)
-    return log_scale(ratios)
-
-
-@inlined
-def _loss(signal: float, rest: float, added: float) -> float:
-    return 1 + added / rest * signal / (rest + added + signal)
+    _observe(dense(gains, gains.shape), equal, *levels, dense(local, local.shape, np.float32), out)
+    return out
 
 
 @kernel
-def _neighbour_ratios(
-    gains: Array, equal: Array, powers: Array, noise: Array, interference: Array, out: Array
+def _observe(
+    gains: Array, equal: Array, powers: Array, total: Array, noise: Array, local: Array, out: Array
 ) -> None:
     games, links, carriers = powers.shape
-    pairs, own = np.ones((3, links, links)), np.empty((3, links))  # pairs are (receiver, sender)
-    ranked = np.empty(NEIGHBOURS + 1, np.int64)
+    own, one_carrier = np.empty((_SINR + 1, links)), np.empty((links, links))
+    losses, keys = np.empty((links, links)), np.empty((links, links), np.int64)
+    ranked = np.empty((2, NEIGHBOURS, links), np.int64)
+    pairs = np.empty((_ITS_SIGNAL + 1, ranked.size))
+    own_shown, shown = np.empty(own.shape, np.float32), np.empty((3, ranked.size), np.float32)
     for b in range(games):
         for k in range(carriers):
+            if carriers == 1:
+                one_carrier = gains[b].reshape(links, links)
             for i in range(links):
-                direct, total = gains[b, i, i, k], interference[b, i, k]
-                signal, could = direct * powers[b, i, k], direct * equal[b, i]
-                own[0, i], own[2, i] = 1 + could / total, 1 + signal / total
-                price = signal / total / (total + signal)
-                for j in range(links):
-                    if j != i:
-                        sent = gains[b, i, j, k] * powers[b, j, k]
-                        added = gains[b, i, j, k] * equal[b, j]
-                        rest = max(total - sent, noise[b, i, k])
-                        pairs[0, i, j] = _loss(could, rest, added)
-                        pairs[1, i, j] = _loss(signal, rest, added)
-                        pairs[2, i, j] = 1 + sent / rest
-                        out[b, j, k, 1] = min(out[b, j, k, 1] * pairs[1, i, j], _LARGEST)
-                        out[b, j, k, 3] += price * added
+                for j in range(links if carriers > 1 else 0):
+                    one_carrier[i, j] = gains[b, i, j, k]
+                own[_POWER, i], own[_EQUAL, i] = powers[b, i, k], equal[b, i]
+                own[_TOTAL, i], own[_NOISE, i] = total[b, i, k], noise[b, i, k]
+            _weigh_pairs(one_carrier, own, losses)
+            _rank(losses.view(np.int64), keys, ranked)
+            _describe(one_carrier, own, ranked, pairs)
+            _to_features(own[_HARM:].reshape(-1), own_shown[_HARM:].reshape(-1))
+            _to_features(pairs[:3].reshape(-1), shown.reshape(-1))
             for i in range(links):
-                out[b, i, k, 0] = own[0, i]
-                out[b, i, k, 2] = own[1, i] = own[0, i] / out[b, i, k, 1]
-            for i in range(links):
-                _list_neighbours(pairs[:, i], own, ranked, out[b, i, k, _OWN:])
-                victims = out[b, i, k, _OWN + NEIGHBOURS * _EACH :]
-                _list_neighbours(pairs[:, :, i], own, ranked, victims)
+                _lay_out(local[b, i, k], own_shown, shown, ranked, i, out[b, i, k])
 
 
-@inlined
-def _list_neighbours(pairs: Array, own: Array, ranked: Array, out: Array) -> None:
-    """Insertion sort that keeps the few largest losses."""
-    found = 0
-    for other in range(pairs.shape[1]):
-        if pairs[0, other] > 1:
-            place = found
-            while place > 0 and pairs[0, ranked[place - 1]] < pairs[0, other]:
-                ranked[place] = ranked[place - 1]
-                place -= 1
-            ranked[place], found = other, min(found + 1, NEIGHBOURS)
-    for place in range(found):
+@subroutine
+def _weigh_pairs(gains: Array, own: Array, losses: Array) -> None:
+    """Fill in `own`, and each loss less 1 that a sender (column) could cause a receiver (row)."""
+    links = len(gains)
+    for i in range(links):
+        own[_SIGNAL, i], own[_COULD, i] = gains[i, i] * own[_POWER, i], gains[i, i] * own[_EQUAL, i]
+        own[_HARM, i] = own[_PRICE, i] = 1.0
+    power, equal, harm, price = own[_POWER], own[_EQUAL], own[_HARM], own[_PRICE]
+    for i in range(links):
+        unit = 1 / own[_TOTAL, i]  # in which no product below can overflow
+        signal, could, noise = own[_SIGNAL, i] * unit, own[_COULD, i] * unit, own[_NOISE, i] * unit
+        marginal, row, row_losses = signal / (1 + signal), gains[i], losses[i]
+        for j in range(links):
+            gain = row[j] * unit if j != i else 0.0
+            rest, added = max(1 - gain * power[j], noise), gain * equal[j]
+            at_equal, at_present = rest + added + could, rest + added + signal
+            share = added / (rest * at_equal * at_present)  # one division serves both losses
+            row_losses[j] = share * could * at_present
+            harm[j] = min(harm[j] * (1 + share * signal * at_equal), _LARGEST)
+            price[j] += marginal * added
+    for i in range(links):
+        own[_GAIN, i] = 1 + own[_COULD, i] / own[_TOTAL, i]
+        own[_SINR, i] = 1 + own[_SIGNAL, i] / own[_TOTAL, i]
+        own[_WORTH, i] = own[_GAIN, i] / harm[i]
+
+
+@subroutine
+def _rank(losses: Array, keys: Array, ranked: Array) -> None:
+    """Write each link's interferers and then its victims, the worst first, or -1 for none.
+
+    A key is a loss's bits with the neighbour's number in the last few, so that comparing keys
+    alone ranks them, with ties in the order of the links.
+    """
+    links, mask = len(losses), 1
+    while mask < links:
+        mask = 2 * mask + 1
+    for i in range(links):
+        for j in range(links):
+            keys[j, i] = losses[i, j]
+    _keep_largest(keys, mask, ranked[0])
+    _keep_largest(losses, mask, ranked[1])
+
+
+@subroutine
+def _keep_largest(losses: Array, mask: int, ranked: Array) -> None:
+    """The rows of each column's five largest entries, for all columns at once."""
+    first, second, third, fourth, fifth = ranked[0], ranked[1], ranked[2], ranked[3], ranked[4]
+    flat = ranked.reshape(-1)
+    for n in range(flat.size):
+        flat[n] = 0
+    for row in range(len(losses)):
+        for n in range(len(losses)):
+            key = (losses[row, n] | mask) - row
+            first[n], key = max(first[n], key), min(first[n], key)
+            second[n], key = max(second[n], key), min(second[n], key)
+            third[n], key = max(third[n], key), min(third[n], key)
+            fourth[n], key = max(fourth[n], key), min(fourth[n], key)
+            fifth[n] = max(fifth[n], key)
+    for n in range(flat.size):
+        flat[n] = mask - (flat[n] & mask) if flat[n] > _NO_LOSS + mask else -1
+
+
+@subroutine
+def _describe(gains: Array, own: Array, ranked: Array, pairs: Array) -> None:
+    """Each chosen pair's two losses and its present share, in the order of `ranked`."""
+    n = 0
+    for side in range(2):
+        for place in range(NEIGHBOURS):
+            for link in range(len(gains)):
+                other = np.uint64(max(ranked[side, place, link], 0))
+                i, j = (other, np.uint64(link)) if side else (np.uint64(link), other)
+                sent = gains[i, j] * own[_POWER, j]
+                pairs[_REST, n] = max(own[_TOTAL, i] - sent, own[_NOISE, i])
+                pairs[_ADDED, n], pairs[_SENT, n] = gains[i, j] * own[_EQUAL, j], sent
+                pairs[_ITS_COULD, n], pairs[_ITS_SIGNAL, n] = own[_COULD, i], own[_SIGNAL, i]
+                n += 1
+    for n in range(pairs.shape[1]):
+        unit = 1 / pairs[_REST, n]
+        could, signal = pairs[_ITS_COULD, n] * unit, pairs[_ITS_SIGNAL, n] * unit
+        added = pairs[_ADDED, n] * unit
+        pairs[0, n] = 1 + added * could / (1 + added + could)
+        pairs[1, n] = 1 + added * signal / (1 + added + signal)
+        pairs[2, n] = 1 + pairs[_SENT, n] * unit
+
+
+@subroutine
+def _to_features(ratios: Array, features: Array) -> None:
+    for n in range(ratios.size):
+        features[n] = feature(ratios[n])
+
+
+@subroutine
+def _lay_out(local: Array, own: Array, pairs: Array, ranked: Array, link: int, out: Array) -> None:
+    for n in range(local.size):
+        out[n] = local[n]
+    out, links = out[local.size :], own.shape[1]
+    out[0], out[1] = own[_GAIN, link], own[_HARM, link]
+    out[2], out[3] = own[_WORTH, link], own[_PRICE, link]
+    for place in range(2 * NEIGHBOURS):
+        other = ranked[place // NEIGHBOURS, place % NEIGHBOURS, link]
+        pair, neighbour = np.uint64(place * links + link), np.uint64(max(other, 0))
         for n in range(3):
-            out[place * _EACH + n] = pairs[n, ranked[place]]
-            out[place * _EACH + 3 + n] = own[n, ranked[place]]
+            out[_OWN + place * _EACH + n] = pairs[n, pair] if other >= 0 else 0
+            out[_OWN + place * _EACH + 3 + n] = own[_GAIN + n, neighbour] if other >= 0 else 0

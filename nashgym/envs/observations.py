@@ -8,7 +8,7 @@ import numpy as np
 
 from nashgym.checks import Array, one_of
 from nashgym.envs.functions import GameFunction, for_each_game
-from nashgym.envs.neighbours import neighbour_features
+from nashgym.envs.neighbours import with_neighbours
 from nashgym.envs.sight import Sight
 from nashgym.games.base import FEATURE_BOUND, PlayableBatch
 from nashgym.games.radio import RadioBatch
@@ -43,8 +43,7 @@ def _local(sight: Sight) -> Array:
 
 def _neighbours(sight: Sight) -> Array:
     assert isinstance(sight.games, RadioBatch)
-    others = neighbour_features(sight.games, sight.x, sight.measured)
-    return np.concatenate([sight.local, others], axis=-1)
+    return with_neighbours(sight.local, sight.games, sight.x, sight.measured)
 
 
 def _global(sight: Sight) -> Array:

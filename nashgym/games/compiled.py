@@ -13,6 +13,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core.compiler import Compiler
+from numba.core.types import unliteral
 from numpy.typing import ArrayLike
 
 from nashgym.checks import Array
@@ -53,7 +54,7 @@ class _AnnouncingCompiler(Compiler):
         return super().define_pipelines()
 
 
-def _compile(function: Function, inline: str) -> Function:
+def _compile(function: Function, **choices: Any) -> Function:
     if vars(numba.config)["DISABLE_JIT"]:  # compiled code divides by zero without a warning
         return np.errstate(all="ignore")(function)
     # Numba's cache watches only a kernel's own file, and would keep a stale copy of its callees.
@@ -62,23 +63,37 @@ def _compile(function: Function, inline: str) -> Function:
         "nogil": True,
         "error_model": "numpy",
         "fastmath": _SAFE_FAST_MATH,
-        "inline": inline,
         "no_cfunc_wrapper": True,
         "pipeline_class": _AnnouncingCompiler,
+        **choices,
     }
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        dispatcher = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no folder is writable
-        return cast(Function, numba.njit(**options)(function))
+        dispatcher = numba.njit(**options)(function)
+    # Numba would compile a callee once more for each constant that it is passed.
+    resolve = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda given, named: resolve([*map(unliteral, given)], named)
+    return cast(Function, dispatcher)
 
 
 def kernel(function: Function) -> Function:
-    return _compile(function, "never")
+    return _compile(function)
+
+
+def lean_kernel(function: Function) -> Function:
+    """A kernel that makes and returns no array. It counts no references, so it compiles sooner."""
+    return _compile(function, _nrt=False)
+
+
+def subroutine(function: Function) -> Function:
+    """A lean kernel that only other kernels call, and that so needs no entrance from Python."""
+    return _compile(function, _nrt=False, no_cpython_wrapper=True)
 
 
 def inlined(function: Function) -> Function:
     """A kernel small enough to be pasted into the loops that call it."""
-    return _compile(function, "always")
+    return _compile(function, inline="always")
 
 
 def dense(array: ArrayLike, shape: tuple[int, ...], dtype: type = np.float64) -> Array:

@@ -1,4 +1,4 @@
-"""The logarithmic scale of observations."""
+"""Logarithms that vectorise: the scale of observations, and bits."""
 
 import math
 
@@ -6,10 +6,12 @@ import numpy as np
 
 from nashgym.checks import Array
 from nashgym.games.base import FEATURE_BOUND
-from nashgym.games.compiled import dense, inlined, kernel
+from nashgym.games.compiled import dense, inlined, lean_kernel
 
 _SMALLEST, _LARGEST = 100.0**-FEATURE_BOUND, 100.0**FEATURE_BOUND
 _ROOT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
+_DOUBLE_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_TWO_OVER_LN2 = 2 / math.log(2)
 _FEATURE_PER_OCTAVE = np.float32(math.log10(2) / 2)
 _C1, _C3, _C5, _C7 = (np.float32(1 / (n * math.log(10))) for n in (1, 3, 5, 7))
 _ONE, _BOUND = np.float32(1), np.float32(FEATURE_BOUND)
@@ -31,7 +33,20 @@ def feature(ratio: float) -> np.float32:
     return min(max(np.float32(octaves) * _FEATURE_PER_OCTAVE + series, -_BOUND), _BOUND)
 
 
-@kernel
+@inlined
+def log2(value: float) -> float:
+    """To within rounding, for a normal positive double. It vectorises, as `feature` does."""
+    bits = np.float64(value).view(np.int64)
+    octaves = (bits - _DOUBLE_ROOT_HALF_BITS) >> 52
+    mantissa = np.int64(bits - (octaves << 52)).view(np.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    z = s * s
+    tail = 1 / 11 + z * (1 / 13 + z * (1 / 15 + z * (1 / 17 + z * (1 / 19))))
+    series = 1 + z * (1 / 3 + z * (1 / 5 + z * (1 / 7 + z * (1 / 9 + z * tail))))
+    return octaves + _TWO_OVER_LN2 * s * series
+
+
+@lean_kernel
 def _features(ratios: Array, features: Array) -> None:
     for n in range(ratios.size):
         features[n] = feature(ratios[n])

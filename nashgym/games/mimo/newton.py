@@ -86,11 +86,10 @@ def solve(system: tuple, force: Array, room: Array) -> tuple:
     factor, whitened, border, rows = system
     (size, _, count), (limits, links) = force.shape, room.shape
     reals, excess = np.empty((size * size, 1, count)), np.empty((limits, 1, links))
-    first = reals.shape[1] - 1  # a literal 0 would compile the callees a second time
-    write_reals(force, reals, first)
+    write_reals(force, reals, 0)
     reals = solve_lower(factor, reals)
     for m in range(limits):
-        products = _column_dots(whitened, m, reals, first, links)
+        products = _column_dots(whitened, m, reals, 0, links)
         for g in range(links):
             excess[m, 0, g] = products[g] - room[m, g]
     rise = solve_upper(border, solve_lower(border, excess)).reshape(limits, links)
@@ -99,11 +98,11 @@ def solve(system: tuple, force: Array, room: Array) -> tuple:
         for row in range(size * size):
             for k in range(count):
                 reals[row, 0, k] -= each[k] * whitened[row, m, k]
-    decrements = _column_dots(reals, first, reals, first, links)
+    decrements = _column_dots(reals, 0, reals, 0, links)
     reals = solve_upper(factor, reals)
     move, freed = np.empty((size, size, count), np.complex128), np.empty((limits, links))
     for m in range(limits):
-        products = _column_dots(rows, m, reals, first, links)
+        products = _column_dots(rows, m, reals, 0, links)
         for g in range(links):
             freed[m, g] = -products[g]
     for a in range(size):

@@ -13,6 +13,7 @@ from nashgym.games.shared import InterferenceLimits
 from nashgym.games.siso import physics, responses
 from nashgym.games.siso.channel import SisoChannel, as_matrices
 from nashgym.games.siso.responses import LN2
+from nashgym.games.siso.waterfill import workspaces
 
 _NO_TERMS = Terms(np.empty((0, 0)), np.empty((0, 0, 0)), np.empty((0, 0, 0)))
 _NO_GAINS = np.empty((0, 0, 0, 0))
@@ -149,11 +150,25 @@ class PowerSet(FeasibleSet[SisoChannel]):
             links = (channel.gains, channel.noise, channel.direct)
         warm = self._multipliers
         levels = np.zeros(self.weights.shape[:3]) if warm is None else warm[:, :, slot].copy()
-        game = (*links, self.caps, self.weights, levels)
-        responses.respond(*game, *(terms or _NO_TERMS), measured, x, self._budget_only, in_turn)
+        aim = responses.RATE if terms is None else responses.RATE_LESS_TERMS
+        self._run(aim, links, terms or _NO_TERMS, levels, measured, x, in_turn)
         if warm is not None:
             warm[:, :, slot] = levels
         return x
+
+    def _run(
+        self,
+        aim: int,
+        links: tuple[Array, Array, Array],
+        terms: Terms,
+        levels: Array,
+        measured: Array,
+        x: Array,
+        in_turn: bool = False,
+    ) -> None:
+        problems = links, (self.caps, self.weights, levels), (*terms,)
+        room = workspaces(*self.weights.shape[2:])
+        responses.respond(*problems, room, measured, x, aim, self._budget_only, in_turn)
 
     def respond(self, channel: SisoChannel, measured: Array, terms: Terms | None = None) -> Array:
         return self._respond(channel, terms, measured, np.empty(measured.shape), False)
@@ -186,5 +201,6 @@ class PowerSet(FeasibleSet[SisoChannel]):
         following, levels = np.empty(x.shape), np.zeros(self.weights.shape[:3])
         if self._multipliers is not None:
             levels[:] = self._multipliers[:, :, _PLAIN]
-        responses.weighted_mmse(gain * np.sqrt(x), cost, self.caps, self.weights, levels, following)
+        links, terms = (_NO_GAINS, measured, gain * np.sqrt(x)), _NO_TERMS._replace(price=cost)
+        self._run(responses.MMSE, links, terms, levels, measured, following)
         return following

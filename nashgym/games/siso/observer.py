@@ -32,9 +32,15 @@ class SisoObserver(Observer):
         self._game = channel.gains, channel.noise, channel.direct, feasible.caps, feasible.weights
         self._shape = (*signal.shape, physics.BASIC_FEATURES + len(limits))
 
-    def features(self, x: Array, measured: Array) -> Array:
+    def _room(self) -> tuple[Array, Array]:
         features = np.empty(self._shape, np.float32)
-        physics.observe(*self._fixed, x, measured, features)
+        if self._shape[3] == physics.BASIC_FEATURES:
+            return features, features
+        return np.empty((*self._shape[:3], physics.BASIC_FEATURES), np.float32), features
+
+    def features(self, x: Array, measured: Array) -> Array:
+        basic, features = self._room()
+        physics.observe(*self._fixed, x, measured, basic, features)
         return features
 
     def channel_features(self) -> Array:
@@ -47,7 +53,7 @@ class SisoObserver(Observer):
         return log_scale(loads.swapaxes(2, 3))
 
     def play(self, actions: Array) -> tuple[Array, Array, Array, Array]:
-        shape, features = actions.shape, np.empty(self._shape, np.float32)
-        out = np.empty(shape), np.empty(shape), np.empty(shape[:2]), features
-        physics.play(*self._game, *self._fixed, actions, *out)
-        return out
+        shape, (basic, features) = actions.shape, self._room()
+        x, measured, rates = np.empty(shape), np.empty(shape), np.empty(shape[:2])
+        physics.play(*self._game, *self._fixed, actions, x, measured, rates, basic, features)
+        return x, measured, rates, features

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from nashgym.checks import Array
-from nashgym.games.compiled import inlined, kernel
-from nashgym.games.features import feature
+from nashgym.games.compiled import inlined, lean_kernel, subroutine
+from nashgym.games.features import feature, log2
 from nashgym.games.lanes import WIDTH, add_product, load, prefetch, store
 
 BASIC_FEATURES = 3  # of each carrier: SNR, SINR and own power. Those of the limits follow.
@@ -15,7 +15,7 @@ _BLOCK = 1024  # entries at a time: long loops that still fit the first cache
 _BITS_PER_NAT = 1 / math.log(2)
 
 
-@kernel
+@lean_kernel
 def decode(actions: Array, caps: Array, weights: Array, x: Array) -> None:
     games, links, limits, carriers = weights.shape
     flat_actions, flat_x = actions.reshape(-1), x.reshape(-1)
@@ -71,14 +71,14 @@ def _other(number: int, link: int) -> np.uint64:
     return np.uint64(number + (number >= link))
 
 
-@kernel
+@lean_kernel
 def measure(gains: Array, noise: Array, x: Array, measured: Array) -> None:
     for b in range(x.shape[0]):
         for i in range(x.shape[1]):
             measure_link(gains, noise, x, measured, b, i)
 
 
-@kernel
+@lean_kernel
 def harm(gains: Array, receiver_prices: Array, out: Array) -> None:
     games, links, carriers = out.shape
     for b in range(games):
@@ -105,7 +105,7 @@ def _bits(excess: float, nats: float) -> float:
     return _BITS_PER_NAT * (nats + (math.log(1 + excess) if excess > 1 else math.log1p(excess)))
 
 
-@kernel
+@lean_kernel
 def rates(direct: Array, x: Array, measured: Array, out: Array) -> None:
     games, links, carriers = x.shape
     for b in range(games):
@@ -114,10 +114,14 @@ def rates(direct: Array, x: Array, measured: Array, out: Array) -> None:
             for k in range(carriers):
                 product *= 1 + direct[b, i, k] * x[b, i, k] / measured[b, i, k]
             out[b, i] = product
-    for b in range(games):  # apart, since a call in the loop above would slow all of it
+    flat, unusual = out.reshape(-1), 0
+    for n in range(flat.size):
+        usual = (flat[n] > 1.5) & (flat[n] < math.inf)
+        flat[n] = log2(flat[n]) if usual else -1.0
+        unusual += not usual
+    for b in range(games if unusual else 0):
         for i in range(links):
-            if 1.5 < out[b, i] < math.inf:
-                out[b, i] = _BITS_PER_NAT * math.log(out[b, i])
+            if out[b, i] >= 0:
                 continue
             excess = nats = 0.0  # the product has overflowed, or lost the digits of a tiny rate
             for k in range(carriers):
@@ -126,7 +130,7 @@ def rates(direct: Array, x: Array, measured: Array, out: Array) -> None:
             out[b, i] = _bits(excess, nats)
 
 
-@kernel
+@lean_kernel
 def externalities(gains: Array, noise: Array, x: Array, measured: Array, out: Array) -> None:
     games, links, carriers = x.shape
     for b in range(games):
@@ -146,7 +150,7 @@ def externalities(gains: Array, noise: Array, x: Array, measured: Array, out: Ar
             out[b, i] = _bits(excess, nats)
 
 
-@kernel
+@subroutine
 def _basic_features(
     snr: Array, signal: Array, per_unit: Array, x: Array, measured: Array, out: Array
 ) -> None:
@@ -157,7 +161,7 @@ def _basic_features(
         out[BASIC_FEATURES * n + 2] = feature(1 + x[n] * per_unit[n])
 
 
-@kernel
+@lean_kernel
 def observe(
     snr: Array,
     of_limits: Array,
@@ -165,17 +169,17 @@ def observe(
     per_unit: Array,
     x: Array,
     measured: Array,
+    basic: Array,
     features: Array,
 ) -> None:
     """`snr` and `of_limits` are the features that play does not change.
 
     `signal` is what each carrier would receive at equal power, and `per_unit` one over that power.
+    `basic` is room for the basic features; without limits, it is `features` itself.
     """
-    extra, limits, out = of_limits.shape[3], of_limits.ravel(), features.ravel()
-    basic = np.empty(BASIC_FEATURES * x.size, np.float32) if extra else out
-    _basic_features(
-        snr.ravel(), signal.ravel(), per_unit.ravel(), x.ravel(), measured.ravel(), basic
-    )
+    extra, limits, out = of_limits.shape[3], of_limits.reshape(-1), features.reshape(-1)
+    basic, fixed = basic.reshape(-1), (snr.reshape(-1), signal.reshape(-1), per_unit.reshape(-1))
+    _basic_features(*fixed, x.reshape(-1), measured.reshape(-1), basic)
     width = BASIC_FEATURES + extra
     for n in range(x.size if extra else 0):
         for f in range(BASIC_FEATURES):
@@ -185,7 +189,7 @@ def observe(
             out[np.uint64(n * width + BASIC_FEATURES + f)] = limits[np.uint64(n * extra + f)]
 
 
-@kernel
+@lean_kernel
 def play(
     gains: Array,
     noise: Array,
@@ -200,6 +204,7 @@ def play(
     x: Array,
     measured: Array,
     link_rates: Array,
+    basic: Array,
     features: Array,
 ) -> None:
     """A whole step, a few games at a time, so that each stage finds its input in the cache."""
@@ -209,4 +214,5 @@ def play(
         decode(actions[s], caps[s], weights[s], x[s])
         measure(gains[s], noise[s], x[s], measured[s])
         rates(direct[s], x[s], measured[s], link_rates[s])
-        observe(snr[s], of_limits[s], signal[s], per_unit[s], x[s], measured[s], features[s])
+        fixed = snr[s], of_limits[s], signal[s], per_unit[s]
+        observe(*fixed, x[s], measured[s], basic[s], features[s])

@@ -7,41 +7,39 @@ limits on power / caps, and `levels` their multipliers, which are read as a star
 import math
 
 from nashgym.checks import Array
-from nashgym.games.compiled import inlined, kernel
+from nashgym.games.compiled import lean_kernel
 from nashgym.games.siso.physics import measure_link
-from nashgym.games.siso.waterfill import GAIN, LINEAR, POWER, TAU, pour, waterfill, workspaces
+from nashgym.games.siso.waterfill import GAIN, LINEAR, POWER, TAU, pour, waterfill
 
 LN2 = math.log(2)
 
+# What a link maximises: its rate; that less the terms; or `2 * direct * sqrt(x) - price * x`.
+RATE, RATE_LESS_TERMS, MMSE = range(3)
 
-@kernel
+
+@lean_kernel
 def respond(
-    gains: Array,
-    noise: Array,
-    direct: Array,
-    caps: Array,
-    weights: Array,
-    levels: Array,
-    tau: Array,
-    centre: Array,
-    price: Array,
+    links: tuple[Array, Array, Array],
+    limits: tuple[Array, Array, Array],
+    terms: tuple[Array, Array, Array],
+    workspaces: tuple[Array, Array],
     measured: Array,
     x: Array,
+    aim: int,
     budget_only: bool,
     in_turn: bool,
 ) -> None:
-    """Write each link's response into `x`. Empty `tau` means no proximal term and no price.
+    """Write each link's response into `x`.
 
     Links respond to `measured`, or with `in_turn` they first measure the latest `x` into it.
     """
-    games, links, limits, carriers = weights.shape
-    work, dual = workspaces(limits, carriers)
-    plain = tau.size == 0
-    for b in range(games):
-        for i in range(links):
+    (gains, noise, direct), (caps, weights, levels) = links, limits
+    (tau, centre, price), (work, dual), carriers = terms, workspaces, x.shape[2]
+    for b in range(x.shape[0]):
+        for i in range(x.shape[1]):
             if in_turn:
                 measure_link(gains, noise, x, measured, b, i)
-            if plain and budget_only:  # one level, which needs no Newton steps
+            if aim == RATE and budget_only:  # one level, which needs no Newton steps
                 for k in range(carriers):
                     work[GAIN, k] = measured[b, i, k] / direct[b, i, k]
                 lowest, depth = pour(work, GAIN, caps[b, i, 0])
@@ -50,35 +48,14 @@ def respond(
                     x[b, i, k] = depth - height if height < depth else 0.0
                 continue
             for k in range(carriers):
-                work[GAIN, k] = direct[b, i, k] * caps[b, i, k] / measured[b, i, k]
-                work[TAU, k] = work[LINEAR, k] = 0.0
-            if not plain:
-                own_tau = tau[b, i]
-                for k in range(carriers):
-                    cap = caps[b, i, k]
-                    work[TAU, k] = LN2 * own_tau * cap * cap
-                    work[LINEAR, k] = LN2 * cap * (own_tau * centre[b, i, k] - price[b, i, k])
-            waterfill(work, weights[b, i], levels[b, i], dual, False)
-            _write_powers(work, caps, x, b, i)
-
-
-@kernel
-def weighted_mmse(
-    reward: Array, price: Array, caps: Array, weights: Array, levels: Array, x: Array
-) -> None:
-    """Write into `x` the feasible powers that maximise `2 * reward * sqrt(x) - price * x`."""
-    games, links, limits, carriers = weights.shape
-    work, dual = workspaces(limits, carriers)
-    for b in range(games):
-        for i in range(links):
+                cap, own_tau, linear = caps[b, i, k], 0.0, 0.0
+                gain = direct[b, i, k] * cap / measured[b, i, k]
+                if aim == RATE_LESS_TERMS:
+                    own_tau = LN2 * tau[b, i] * cap * cap
+                    linear = LN2 * cap * (tau[b, i] * centre[b, i, k] - price[b, i, k])
+                elif aim == MMSE:
+                    gain, linear = direct[b, i, k] * math.sqrt(cap), -price[b, i, k] * cap
+                work[GAIN, k], work[TAU, k], work[LINEAR, k] = gain, own_tau, linear
+            waterfill(work, weights[b, i], levels[b, i], dual, aim == MMSE)
             for k in range(carriers):
-                work[GAIN, k] = reward[b, i, k] * math.sqrt(caps[b, i, k])
-                work[LINEAR, k] = -price[b, i, k] * caps[b, i, k]
-            waterfill(work, weights[b, i], levels[b, i], dual, True)
-            _write_powers(work, caps, x, b, i)
-
-
-@inlined
-def _write_powers(work: Array, caps: Array, x: Array, b: int, i: int) -> None:
-    for k in range(x.shape[2]):
-        x[b, i, k] = work[POWER, k] * caps[b, i, k]
+                x[b, i, k] = work[POWER, k] * caps[b, i, k]

@@ -15,7 +15,7 @@ import math
 import numpy as np
 
 from nashgym.checks import Array
-from nashgym.games.compiled import inlined, kernel
+from nashgym.games.compiled import subroutine
 
 # Rows of the workspace. The caller fills the first three and reads POWER.
 GAIN, TAU, LINEAR, POWER, SLOPE, COST, STEP = range(7)
@@ -31,12 +31,11 @@ ROUGH_STEPS = 8  # Newton steps with a loose line search, before it turns nearly
 STUCK_STEPS = 300  # Newton steps that only a run caught in rounding errors takes
 
 
-@inlined
 def workspaces(limits: int, carriers: int) -> tuple[Array, Array]:
     return np.zeros((STEP + 1, carriers)), np.zeros((HESSIAN + limits, limits))
 
 
-@inlined
+@subroutine
 def pour(floors: Array, row: int, amount: float) -> tuple[float, float]:
     """Classic water-filling over `floors[row]`: the lowest floor, and the water's depth on it."""
     carriers = floors.shape[1]
@@ -56,7 +55,7 @@ def pour(floors: Array, row: int, amount: float) -> tuple[float, float]:
     return lowest, depth
 
 
-@inlined
+@subroutine
 def _combine(work: Array, row: int, weights: Array, dual: Array, source: int) -> None:
     """`work[row] = dual[source] @ weights`."""
     limits, carriers = weights.shape
@@ -68,7 +67,7 @@ def _combine(work: Array, row: int, weights: Array, dual: Array, source: int) ->
             work[row, k] += factor * weights[m, k]
 
 
-@kernel
+@subroutine
 def _allocate(work: Array, weights: Array, dual: Array, root: bool) -> None:
     """For the trial LEVELs, set each carrier's POWER and SLOPE and each limit's EXCESS.
 
@@ -106,7 +105,7 @@ def _allocate(work: Array, weights: Array, dual: Array, root: bool) -> None:
         dual[EXCESS_ERROR, m] = ROUNDING * (1 + sensitivity)
 
 
-@kernel
+@subroutine
 def _first_levels(work: Array, weights: Array, levels: Array) -> None:
     """Share out the levels that each limit would have by itself, in plain water-filling."""
     limits, carriers = weights.shape
@@ -118,7 +117,7 @@ def _first_levels(work: Array, weights: Array, levels: Array) -> None:
         levels[m] = 1 / (lowest + depth) / limits
 
 
-@kernel
+@subroutine
 def _newton_direction(
     work: Array, weights: Array, levels: Array, dual: Array, damping: float
 ) -> None:
@@ -158,7 +157,7 @@ def _newton_direction(
     _combine(work, STEP, weights, dual, DIRECTION)
 
 
-@kernel
+@subroutine
 def _line_search(
     work: Array, weights: Array, levels: Array, dual: Array, rough: bool, root: bool
 ) -> bool:
@@ -202,7 +201,7 @@ def _line_search(
     return t == longest
 
 
-@kernel
+@subroutine
 def _shrink_to_limits(work: Array, weights: Array) -> None:
     limits, carriers = weights.shape
     heaviest = 1.0
@@ -216,7 +215,7 @@ def _shrink_to_limits(work: Array, weights: Array) -> None:
         work[POWER, k] *= share
 
 
-@kernel
+@subroutine
 def waterfill(work: Array, weights: Array, levels: Array, dual: Array, root: bool) -> int:
     """Fill `work[POWER]`, starting from `levels` unless all are zero. Returns the Newton steps."""
     limits, carriers = weights.shape

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import nashgym
-from nashgym.envs.neighbours import NEIGHBOURS, neighbour_features
+from nashgym.envs.neighbours import NEIGHBOURS, with_neighbours
 
 
 @pytest.mark.parametrize("links", [1, 3, 9])
@@ -36,7 +36,8 @@ def test_the_features_are_what_the_game_says_of_changed_profiles(links):
     def strongest(rows):
         return np.ravel((sorted(rows, reverse=True) + [[1.0] * 6] * NEIGHBOURS)[:NEIGHBOURS])
 
-    found = neighbour_features(game.batch, x[None], game.batch.measure(x[None]))[0, :, 0]
+    nothing = np.empty((1, *x.shape, 0), np.float32)
+    found = with_neighbours(nothing, game.batch, x[None], game.batch.measure(x[None]))[0, :, 0]
     for i in range(links):
         nudge = {i: x[i] + 2e-6}
         falls = [np.log(one_plus_sinr(j, {}) / one_plus_sinr(j, nudge)) for j in others(i)]
