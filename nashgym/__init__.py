@@ -80,7 +80,7 @@ __all__ = [*_HOMES, *_SUBMODULES]
 gymnasium.register(
     "nashgym/InterferenceChannel-v0",
     entry_point="nashgym.envs.joint:InterferenceChannel",
-    vector_entry_point="nashgym.envs.joint:VectorChannel",
+    vector_entry_point="nashgym.envs.threaded:make_vector",
 )
 gymnasium.register("nashgym/SingleLink-v0", entry_point="nashgym.policies.single_link:SingleLink")
 pettingzoo.register(

@@ -8,11 +8,11 @@ from gymnasium.spaces import Box, Discrete, MultiDiscrete
 
 from nashgym.checks import Array, numeric_array, refuse_where
 from nashgym.games.base import PlayableBatch
-from nashgym.games.compiled import kernel
+from nashgym.games.compiled import lean_kernel
 from nashgym.games.radio import RadioBatch
 
 
-@kernel
+@lean_kernel
 def _all_finite(values: Array) -> bool:
     total = 0.0
     for n in range(values.size):

@@ -56,7 +56,11 @@ class HasOptions:
 
     @max_cycles.setter
     def max_cycles(self, steps: int) -> None:
-        self.core.max_cycles = whole_number("max_cycles", steps, 1, MAX_CYCLES)
+        for core in self._cores():
+            core.max_cycles = whole_number("max_cycles", steps, 1, MAX_CYCLES)
+
+    def _cores(self) -> list[Core]:
+        return [self.core]
 
     def _apply_reset_options(self, options: Mapping[str, Any] | None) -> None:
         """Keys that are no option of ours pass, as PettingZoo requires."""

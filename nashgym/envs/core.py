@@ -69,7 +69,7 @@ class Core:
         self.pays_rates = isinstance(sample, RadioBatch) and sample.pays_rates
         self.num_links, self.num_carriers = local.shape[1:3]
         self.state_space = _box(FEATURE_BOUND, global_state(sample, local).size)
-        self._check_size()
+        self.check_size(self.num_games)
         if self.impairments.measurement_noise_db and not self.is_radio:
             raise ValueError("Only radio links measure interference: drop measurement_noise_db.")
         self.reward, self.reward_part = reward, reward_part(reward, sample)
@@ -77,11 +77,11 @@ class Core:
         self.rngs: Generators | None = None
         self.is_unused_copy = False
 
-    def _check_size(self) -> None:
-        entries = self.num_games * self.state_space.shape[0]
+    def check_size(self, games: int) -> None:
+        entries = games * self.state_space.shape[0]
         if entries > limits.MAX_BATCH_ENTRIES:
             raise ValueError(
-                f"{self.num_games:,} games of {self.scenario.name} hold {entries:,} numbers, above "
+                f"{games:,} games of {self.scenario.name} hold {entries:,} numbers, above "
                 f"the limit of {limits.MAX_BATCH_ENTRIES:,}. Use fewer games."
             )
 

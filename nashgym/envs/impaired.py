@@ -8,7 +8,7 @@ from nashgym.checks import Array
 from nashgym.envs.streams import NOISE_STREAM, UPDATE_STREAM, Generators, side_streams
 from nashgym.games.base import PlayableBatch
 from nashgym.scenarios.base import Impairments
-from nashgym.scenarios.propagation import normals
+from nashgym.scenarios.draws import normals
 
 Measurement = tuple[PlayableBatch, Array, Array]  # the games, the profile and what was measured
 
@@ -25,6 +25,8 @@ class Impaired:
     def start(self, rngs: Generators, first_actions: Array) -> None:
         settings, self.held = self.settings, first_actions
         self.past: deque[Measurement] = deque(maxlen=settings.measurement_delay + 1)
+        if rngs is self.rngs:
+            return
         if settings.measurement_noise_db:
             self.noise = side_streams(rngs, NOISE_STREAM, zip(self.rngs, self.noise, strict=True))
         if settings.update_probability < 1:

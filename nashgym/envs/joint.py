@@ -14,9 +14,9 @@ from gymnasium.vector.utils import batch_space
 from nashgym.checks import Array, one_of, whole_number
 from nashgym.envs.adapter import RENDER_METADATA, Adapter, OneGame
 from nashgym.envs.core import DEFAULT_SCENARIO, Core
-from nashgym.envs.streams import generators
+from nashgym.envs.streams import generators, seeds_of
 from nashgym.games.base import Game, PlayableBatch
-from nashgym.games.compiled import kernel
+from nashgym.games.compiled import lean_kernel
 from nashgym.scenarios.registry import ScenarioLike
 
 Info = dict[str, Any]
@@ -66,13 +66,18 @@ def _steps_asked_of_make(creator: type) -> int | None:
     return getattr(spec, "max_episode_steps", None) if asked is None else asked
 
 
-@kernel
+@lean_kernel
 def _joint_rewards(rewards: Array, counted: int, totals: Array) -> None:
     for b in range(len(totals)):
         totals[b] = rewards[b, 0]
     for i in range(1, counted):  # outermost, so that the order is the single environment's
         for b in range(len(totals)):
             totals[b] += rewards[b, i]
+
+
+def seed_own_generator(vector: VectorEnv[Any, Any, Any], seeds: Sequence[int | None]) -> None:
+    """A vector's `np_random` draws nothing here, but wrappers may use it."""
+    VectorEnv.reset(vector, seed=next((seed for seed in seeds if seed is not None), None))
 
 
 class OneGameEnv(OneGame, gymnasium.Env[Array, Array]):
@@ -154,7 +159,8 @@ class VectorChannel(Adapter, VectorEnv[Array, Array, Array]):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self._action_shape = (self.num_envs, *self.single_action_space.shape)
-        self._everywhere = np.ones(self.num_envs, bool)
+        self._nowhere, self._everywhere = np.zeros(num_envs, bool), np.ones(num_envs, bool)
+        self._rewards_counted = _rewards_counted(core)
         self._final_round: tuple[PlayableBatch, Array, Array] | None = None
 
     def reset(
@@ -162,36 +168,46 @@ class VectorChannel(Adapter, VectorEnv[Array, Array, Array]):
     ) -> tuple[Array, Info]:
         if options and not np.all(options.get("reset_mask", True)):
             raise ValueError("The games of a batch reset together; reset_mask must be all True.")
-        rngs = generators(seed, self.num_envs, self.core.live_generators())
+        seeds = seeds_of(seed, self.num_envs)
         self._apply_reset_options(options)
-        seeds = [one for one in np.ravel(np.array(seed, object)) if one is not None]
-        if seeds:
-            VectorEnv.reset(self, seed=int(seeds[0]))
-        return self._start(rngs)
+        seed_own_generator(self, seeds)
+        return self._start(generators(seeds, self.num_envs, self.core.live_generators()))
 
     def _start(self, rngs: Sequence[np.random.Generator] | None) -> tuple[Array, Info]:
         observations, self._final_round = self.core.reset(rngs), None
         return self._results(observations, np.zeros(self.core.payoffs.shape))
 
-    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
-        core, never = self.core, np.zeros(self.num_envs, bool)
-        core.require_reset()
-        if core.truncated and self._autoreset is AutoresetMode.DISABLED:
+    def starts_anew(self) -> bool:
+        """Whether the next step is a reset."""
+        if not self.core.truncated:
+            return False
+        if self._autoreset is AutoresetMode.DISABLED:
             raise ResetNeeded("The episodes are over and autoreset is disabled: call reset().")
-        if core.truncated and self._autoreset is AutoresetMode.NEXT_STEP:
-            observations, info = self._start(core.rngs)
-            return observations, np.zeros(self.num_envs), never, never.copy(), info
-        observations, rewards = core.step(core.action_map.check(actions, self._action_shape))
+        return self._autoreset is AutoresetMode.NEXT_STEP
+
+    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
+        self.core.require_reset()
+        if not self.starts_anew():
+            return self.play(self.core.action_map.check(actions, self._action_shape))
+        observations, info = self._start(self.core.rngs)
+        return observations, np.zeros(self.num_envs), *self._ends(False), info
+
+    def play(self, checked_actions: Array) -> tuple[Array, Array, Array, Array, Info]:
+        core, self._final_round = self.core, None
+        observations, rewards = core.step(checked_actions)
         observations, info = self._results(observations, rewards)
-        truncated, self._final_round = ~never if core.truncated else never.copy(), None
-        if core.truncated and self._autoreset is AutoresetMode.SAME_STEP:
+        ended = core.truncated
+        if ended and self._autoreset is AutoresetMode.SAME_STEP:
             final = {"final_obs": np.fromiter(observations, object), "final_info": info}
             played = self._last_round()
             observations, info = self._start(core.rngs)
-            info |= final | {f"_{key}": ~never for key in final}
+            info |= final | {f"_{key}": self._everywhere.copy() for key in final}
             self._final_round = played
-        _joint_rewards(rewards, _rewards_counted(core), totals := np.empty(self.num_envs))
-        return observations, totals, never, truncated, info
+        _joint_rewards(rewards, self._rewards_counted, totals := np.empty(self.num_envs))
+        return observations, totals, *self._ends(ended), info
+
+    def _ends(self, truncated: bool) -> tuple[Array, Array]:
+        return self._nowhere.copy(), (self._everywhere if truncated else self._nowhere).copy()
 
     def _results(self, observations: Array, rewards: Array) -> tuple[Array, Info]:
         if self._render_mode == "human":

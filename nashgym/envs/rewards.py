@@ -1,5 +1,6 @@
 """What players are paid: a part that turns the round just played into (games, players)."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -22,8 +23,23 @@ def _payoff(games: PlayableBatch, x: Array, measured: Array, payoffs: Array) -> 
     return payoffs.copy()
 
 
-def _regret(games: PlayableBatch, x: Array, measured: Array, payoffs: Array) -> Array:
-    return -games.assess(x, measured)[1]
+class Regrets:
+    """Regrets round after round, with each best response started from the last one."""
+
+    games: PlayableBatch | None = None
+
+    def __call__(self, games: PlayableBatch, x: Array, measured: Array) -> Array:
+        if games is not self.games:
+            self.games, self.warm = games, games.warm()
+        return self.warm.assess(x, measured)[1]
+
+
+class _MinusRegret:
+    def __init__(self) -> None:
+        self.regrets = Regrets()
+
+    def __call__(self, games: PlayableBatch, x: Array, measured: Array, payoffs: Array) -> Array:
+        return -self.regrets(games, x, measured)
 
 
 def _rate(games: RadioBatch, x: Array, measured: Array, payoffs: Array) -> Array:
@@ -55,7 +71,7 @@ def _users_own(
 
 REWARDS = {
     "payoff": Reward(_payoff),
-    "regret": Reward(_regret),
+    "regret": Reward(_MinusRegret()),
     "rate": Reward(_rate, needs_radio=True),
     "sum-rate": Reward(_sum_rate, needs_radio=True, is_common=True),
     "externality": Reward(_externality, needs_radio=True),
@@ -70,4 +86,4 @@ def reward_part(kind: str | GameFunction, games: PlayableBatch) -> Reward:
     part = REWARDS[one_of("reward", kind, REWARDS)]
     if part.needs_radio and not isinstance(games, RadioBatch):
         raise ValueError(f"Only radio links have the {kind!r} reward; use 'payoff' or 'regret'.")
-    return part
+    return copy.deepcopy(part)  # it may keep a state

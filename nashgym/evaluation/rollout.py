@@ -9,6 +9,7 @@ import numpy as np
 from nashgym.checks import Array
 from nashgym.envs.core import Core
 from nashgym.envs.functions import GameFunction, for_each_game
+from nashgym.envs.rewards import Regrets
 from nashgym.evaluation.metrics import payoff_scale
 from nashgym.games.base import FEASIBILITY_TOLERANCE
 from nashgym.games.radio import RadioBatch
@@ -48,12 +49,12 @@ def rollout(core: Core, player: Player, seed: int, episodes: Sequence[int]) -> I
 
 
 def play(core: Core, player: Player, seed: int, episodes: Sequence[int], wanted: Wanted) -> Played:
-    hindsight, kept_rounds = Hindsight(), set(wanted.rounds)
+    assess, hindsight, kept_rounds = Regrets(), Hindsight(), set(wanted.rounds)
     sums, kept, profiles = [], [], []
     last_far, total_violation = np.zeros((2, core.num_games))
     total_rates = np.zeros((core.num_games, core.num_links))
     for step in rollout(core, player, seed, episodes):
-        regrets = core.regret()
+        regrets = assess(core.last_games, core.profile, core.measured)
         now = _of_one_round(core, regrets)
         sums.append([values.sum() for values in now.values()])
         if step in kept_rounds:

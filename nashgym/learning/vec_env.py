@@ -7,7 +7,7 @@ import numpy as np
 from nashgym.checks import Array, whole_number
 from nashgym.envs.adapter import Adapter, player_infos
 from nashgym.envs.core import DEFAULT_SCENARIO, Core
-from nashgym.envs.streams import generators
+from nashgym.envs.streams import Generators, generators
 from nashgym.learning.extra import train_extra
 from nashgym.scenarios.registry import ScenarioLike
 
@@ -57,7 +57,7 @@ class SharedPolicyVecEnv(Adapter, VecEnv):
         self._apply_reset_options(options)
         return self._start(None if seed is None else generators(seed, self.core.num_games))
 
-    def _start(self, rngs: list[np.random.Generator] | None) -> Array:
+    def _start(self, rngs: Generators | None) -> Array:
         return self.core.reset(rngs).reshape(self.num_envs, -1)
 
     def step_async(self, actions: Array) -> None:

@@ -1,3 +1,4 @@
+import multiprocessing
 import pickle
 
 import gymnasium
@@ -210,3 +211,43 @@ def test_a_picture_shows_the_last_step(name):
     env.step(np.linspace(-1, 1, *env.action_space.shape))
     assert (before.shape, before.dtype) == ((560, 960, 3), np.uint8)
     assert (env.render() != before).mean() > 0.01
+
+
+@pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
+@pytest.mark.parametrize("scenario", ["nash-noisy-v0", "siso-fading-v0", "mimo-small-v0"])
+def test_threads_change_no_result(scenario, mode):
+    options = {"scenario": scenario, "max_cycles": 2, "autoreset_mode": mode, "reward": "regret"}
+    # Of 32 games, one thread draws in a kernel, and each of three draws in NumPy.
+    one, three = (gymnasium.make_vec(JOINT, 32, threads=n, **options) for n in (1, 3))
+
+    def assert_same(first, second):
+        if isinstance(first, dict):
+            assert first.keys() == second.keys()
+            first, second = tuple(first.values()), tuple(second.values())
+        if isinstance(first, tuple) or first.dtype == object:
+            for pair in zip(first, second, strict=True):
+                assert_same(*pair)
+        else:
+            np.testing.assert_allclose(first, second, rtol=1e-6, atol=1e-7)
+
+    assert_same(one.reset(seed=1), three.reset(seed=1))
+    bad = one.action_space.sample()
+    bad[-1, 0] = np.nan
+    with pytest.raises(ValueError, match=r"action\[31, 0\] is NaN"):
+        three.step(bad)
+    for _ in range(4):
+        actions = one.action_space.sample()
+        assert_same(one.step(actions), three.step(actions))
+        three = pickle.loads(pickle.dumps(three))
+        assert_same(*((env.regret(), env.state(), env.profile) for env in (one, three)))
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_threaded_vector_steps_after_a_fork():
+    envs, context = gymnasium.make_vec(JOINT, 4, threads=2), multiprocessing.get_context("fork")
+    envs.reset(seed=0)
+    actions, results = envs.action_space.sample(), context.Queue()
+    child = context.Process(target=lambda: results.put(envs.step(actions)[1]), daemon=True)
+    child.start()
+    assert np.array_equal(results.get(timeout=120), envs.step(actions)[1])
+    envs.close()
