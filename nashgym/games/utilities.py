@@ -11,6 +11,14 @@ from numpy.typing import ArrayLike
 from nashgym.checks import Array, numeric_array, read_only, refuse_where
 
 
+def _key(utility: object, settings: dict[str, Any]) -> tuple[Any, ...]:
+    """Equal for utilities of one class with the same settings, whatever their types."""
+    try:
+        return (type(utility), pickle.dumps(settings))
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return (type(utility), id(utility))
+
+
 class Utility(ABC):
     """A link's payoff as a function of its own rate and its own total power.
 
@@ -72,10 +80,7 @@ class Utility(ABC):
     @property
     def structure(self) -> tuple[Any, ...]:
         """A hashable key, equal for utilities whose games can be joined."""
-        try:
-            return (type(self), pickle.dumps(vars(self)))
-        except (pickle.PicklingError, AttributeError, TypeError):
-            return (type(self), id(self))
+        return _key(self, vars(self))
 
     def take(self, indices: Array) -> Self:
         """The utility of the games at these integer indices."""
@@ -126,7 +131,7 @@ class _OneParameter(Utility):
 
     @property
     def structure(self) -> tuple[Any, ...]:
-        return Utility.structure.fget(self._with(np.ones(())))  # type: ignore[attr-defined]
+        return _key(self, vars(self) | {"_values": None})
 
     def take(self, indices: Array) -> Self:
         return self._with(self._values[indices]) if self._values.ndim == 2 else self

@@ -5,6 +5,7 @@ import pytest
 
 from nashgym import EnergyEfficiency, MimoGame, SisoGame, WeightedRate
 from nashgym.games.base import Terms, inner
+from nashgym.games.searches import fixed_point
 from tests.games import mimo_oracle, siso_oracle
 
 
@@ -70,3 +71,12 @@ def test_a_sweep_is_one_response_after_another(build, kind, priced):
     for link in range(3):
         x[:, link] = batch.respond(batch.measure(x), terms)[:, link]
     np.testing.assert_allclose(swept, x, atol=1e-5)
+
+
+def test_a_fixed_point_inside_a_jump_blends_its_two_sides():
+    def respond(t):
+        return np.where(t < [[2.0, 9.0]], 5.0, 1.0)[..., None]
+
+    t, x = fixed_point(respond, lambda x: x[..., 0], np.ones((1, 2)))
+    np.testing.assert_allclose(t, [[2, 5]])
+    np.testing.assert_allclose(x[..., 0], [[2, 5]])
