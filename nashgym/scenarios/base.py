@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from nashgym.checks import Array, real_number, whole_number
-from nashgym.games.base import Game, PlayableBatch
+from nashgym.games.base import PlayableBatch
 from nashgym.limits import MAX_DELAY
 
 _HELD_OUT_STREAM = 0x6E617368
@@ -46,8 +46,18 @@ class Layout(NamedTuple):
     primary_users: Array
 
 
+class Motion(NamedTuple):
+    """How the receivers move."""
+
+    velocities: Array  # (games, links, 2), in metres a second
+    awaiting_handover: Array  # (games, links): whether it stands in a cell that does not serve it
+    handovers: Array  # (games, links): how many so far
+
+
 class Episodes:
     """The channels of a batch of episodes. These stay as drawn; a subclass may move them."""
+
+    motion: Motion | None = None
 
     def __init__(self, games: PlayableBatch, layout: Layout | None = None) -> None:
         self.games = games
@@ -63,7 +73,22 @@ class Episodes:
 
 
 class Scenario(ABC):
-    """A distribution over games of one shape, and how each changes during an episode."""
+    """A distribution over games of one shape, and how each changes during an episode.
+
+    `get_scenario` makes one, and environments, `evaluate` and `train` draw their games from it.
+    For dynamics of your own, subclass it and return `Episodes` from `start`.
+
+    Attributes:
+        name, description: What tables and listings show.
+        observation: The kind of observation that environments give unless told otherwise.
+        impairments: The noise and delay of measurements, and how often players may act.
+        depends_on_play: Whether the later games of an episode depend on what was played.
+
+    Example:
+        >>> scenario = nashgym.get_scenario("siso-small-v0")
+        >>> scenario.game(seed=0)
+        SisoGame(4 links, 8 carriers, 0 limits)
+    """
 
     name: str
     description: str
@@ -88,7 +113,10 @@ class Scenario(ABC):
         With `held_out`, a data set draws from its test split.
         """
 
-    def game(self, seed: int | None = None) -> Game:
-        """The game that an environment starts with after `reset(seed=seed)`."""
+    def game(self, seed: int | None = None) -> Any:
+        """The game that an environment starts with after `reset(seed=seed)`.
+
+        It is a `SisoGame`, a `MimoGame` or a `ConvexGame`, as the scenario has it.
+        """
         rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
         return self.start([rng]).games.game(0)

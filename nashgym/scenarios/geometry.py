@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -25,8 +26,13 @@ class Placement(NamedTuple):
     receivers: Array
 
 
+def as_pairs(points: Array) -> Array:
+    """From x + iy to a last axis of [x, y]."""
+    return np.stack([points.real, points.imag], axis=-1)
+
+
 def _in_hexagon(points: Array, inradius: float) -> Array:
-    return (points[:, None] * _SIDE_NORMALS.conj()).real.max(axis=1) <= inradius
+    return (points[..., None] * _SIDE_NORMALS.conj()).real.max(axis=-1) <= inradius
 
 
 def _in_square(rng: np.random.Generator, count: int, half_side: float) -> Array:
@@ -54,13 +60,22 @@ class Cellular:
 
     def place(self, rng: np.random.Generator, links: int) -> Placement:
         cell = rng.integers(self.cells, size=links)
-        offsets = _draw_until(
-            lambda: _in_square(rng, links, 2 / math.sqrt(3) * self.inradius_m),
-            lambda p: _in_hexagon(p, self.inradius_m) & (abs(p) >= self.min_distance_m),
-        )
-        bases = self._bases()
-        return Placement(bases, cell, bases[cell] + offsets)
+        half_side = 2 / math.sqrt(3) * self.inradius_m
+        offsets = _draw_until(lambda: _in_square(rng, links, half_side), self._in_cell)
+        return Placement(self._bases, cell, self._bases[cell] + offsets)
 
+    def cell_of(self, points: Array) -> Array:
+        """The nearest base station to each point."""
+        apart = points[..., None] - self._bases
+        return (apart.real**2 + apart.imag**2).argmin(axis=-1)
+
+    def allows(self, points: Array) -> Array:
+        return self._in_cell(points - self._bases[self.cell_of(points)])
+
+    def _in_cell(self, offsets: Array) -> Array:
+        return _in_hexagon(offsets, self.inradius_m) & (abs(offsets) >= self.min_distance_m)
+
+    @cached_property
     def _bases(self) -> Array:
         """The centre cell, then ring after ring."""
         centres, ring = [0j], 1
@@ -105,9 +120,10 @@ class Hexagon:
 
     def place(self, rng: np.random.Generator, links: int) -> Placement:
         half_side = 2 / math.sqrt(3) * self.inradius_m
-        return _pairs(
-            rng, links, self.link_length_m, half_side, lambda p: _in_hexagon(p, self.inradius_m)
-        )
+        return _pairs(rng, links, self.link_length_m, half_side, self.allows)
+
+    def allows(self, points: Array) -> Array:
+        return _in_hexagon(points, self.inradius_m)
 
 
 @dataclass(frozen=True)
@@ -121,14 +137,10 @@ class Square:
         _check_lengths(self.link_length_m, self.side_m / 2, "half of side_m")
 
     def place(self, rng: np.random.Generator, links: int) -> Placement:
-        half = self.side_m / 2
-        return _pairs(
-            rng,
-            links,
-            self.link_length_m,
-            half,
-            lambda p: np.fmax(abs(p.real), abs(p.imag)) <= half,
-        )
+        return _pairs(rng, links, self.link_length_m, self.side_m / 2, self.allows)
+
+    def allows(self, points: Array) -> Array:
+        return np.fmax(abs(points.real), abs(points.imag)) <= self.side_m / 2
 
 
 @dataclass(frozen=True)
@@ -141,6 +153,9 @@ class Positions:
     def place(self, rng: np.random.Generator, links: int) -> Placement:
         ends = np.array([self.transmitters_m, self.receivers_m], float).view(complex)[..., 0]
         return Placement(ends[0], np.arange(links), ends[1])
+
+    def allows(self, points: Array) -> Array:
+        return np.ones(points.shape, bool)
 
 
 Geometry = Cellular | Hexagon | Square | Positions

@@ -2,9 +2,8 @@
 
 import dataclasses
 
-from nashgym.scenarios.geometry import GEOMETRIES
 from nashgym.scenarios.settings import Measured, Simulated
-from nashgym.scenarios.tables import DECIBEL_KEYS, SUBTABLES
+from nashgym.scenarios.tables import DECIBEL_KEYS, KINDS, SUBTABLES
 from nashgym.spelling import suggestion
 
 # Other words for a key, which hold wherever that key is at home.
@@ -56,7 +55,8 @@ def _elsewhere(cls: type, where: str) -> dict[str, list[str]]:
 
     A primary user's are left out, since its `antennas` and `gain_db` are not those of the links.
     """
-    tables = [*SUBTABLES.items(), *(("geometry", shape) for shape in GEOMETRIES.values())]
+    tables: list[tuple[str, type]] = [*SUBTABLES.items()]
+    tables += [(name, table) for name, kinds in KINDS.items() for table in kinds.values()]
     if cls is Measured or where == "data.":
         tables = [(name, table) for name, table in tables if name in _keys(Measured)]
     else:

@@ -65,9 +65,12 @@ class Fading:
 
     @property
     def correlation(self) -> float:
+        return float(self.correlation_at(np.array(self.doppler_hz)))
+
+    def correlation_at(self, doppler_hz: Array) -> Array:
         from scipy.special import j0
 
-        return float(j0(2 * math.pi * self.doppler_hz * self.step_s))
+        return j0(2 * math.pi * doppler_hz * self.step_s)
 
 
 @cache
@@ -111,11 +114,13 @@ class Multipath:
         steps = np.sin(arrival) * np.arange(rx)[:, None] + np.sin(departure) * np.arange(tx)
         return np.exp(1j * (phase + np.pi * steps))[..., None]
 
-    def advance(self) -> None:
-        rho = self.fading.correlation
-        self.taps = rho * self.taps + math.sqrt(1 - rho**2) * normals(
-            self.rngs, self.taps.shape[1:]
-        )
+    def advance(self, doppler_hz: Array | None = None) -> None:
+        """`doppler_hz` (games, receivers) is each receiver's own, if above that of the fading."""
+        rho: float | Array = self.fading.correlation
+        if doppler_hz is not None:
+            own = self.fading.correlation_at(np.maximum(doppler_hz, self.fading.doppler_hz))
+            rho = np.repeat(own, math.prod(self.shape[1:]), axis=1)[..., None]
+        self.taps = rho * self.taps + np.sqrt(1 - rho**2) * normals(self.rngs, self.taps.shape[1:])
 
     def response(self, games: slice) -> Array:
         """(games, receivers, transmitters, nR, nT, carriers), complex, of mean power 1."""

@@ -12,21 +12,21 @@ from nashgym.checks import one_of
 from nashgym.games.base import Game
 from nashgym.scenarios.base import Scenario
 from nashgym.scenarios.given import DrawnGames, FixedGame
+from nashgym.scenarios.scored import ScoredScenario
 from nashgym.scenarios.settings import FORMAT_VERSION, Measured, Simulated
 from nashgym.scenarios.simulated import SimulatedScenario
 from nashgym.scenarios.suites import CATALOGUE, SUITES
 from nashgym.scenarios.tables import Table, merged, nested, parse_toml, settings_from
+from nashgym.scenarios.utilities import RateKeys
 
 ScenarioLike = (
-    str
-    | os.PathLike[str]
-    | Scenario
-    | Game
-    | Table
-    | Callable[[np.random.Generator], Game]
+    str | os.PathLike[str] | Scenario | Game | Table | Callable[[np.random.Generator], Game]
 )
 
 MAX_SCENARIO_BYTES = 2**20
+
+# The keys of `classic.CLASSIC`, which is imported only when one of them is wanted.
+CLASSIC_NAMES = ("cournot-v0", "kelly-v0", "bilinear-v0")
 
 _registered: dict[str, Scenario] = {}
 
@@ -46,17 +46,30 @@ def list_scenarios(suite: str | None = None) -> list[str]:
     """
     if suite is not None:
         return list(SUITES[one_of("suite", suite, SUITES)])
-    return [*CATALOGUE, *_registered]
+    return [*CATALOGUE, *CLASSIC_NAMES, *_registered]
 
 
 def catalogue_text(name: str) -> str:
     """A catalogue entry's TOML file."""
+    if name in CLASSIC_NAMES:
+        raise ValueError(f"{name} is not a radio scenario, so it has no scenario file.")
     file = Path(__file__).with_name("catalogue") / f"{one_of('scenario', name, CATALOGUE)}.toml"
     return file.read_text(encoding="utf-8")
 
 
 def register_scenario(name: str, scenario: ScenarioLike, **overrides: Any) -> None:
-    """Give a name, in this process, to anything that `get_scenario` takes."""
+    """Give a scenario a name, which then works in this process wherever a scenario is wanted.
+
+    Args:
+        name: A name that no scenario has yet.
+        scenario: Anything that `get_scenario` takes.
+        **overrides: Keys of a scenario file to change, as in `get_scenario`.
+
+    Example:
+        >>> nashgym.register_scenario("twelve-carriers-v0", "siso-small-v0", carriers=12)
+        >>> nashgym.get_scenario("twelve-carriers-v0").game(seed=0).num_carriers
+        12
+    """
     if not isinstance(name, str) or not name or name.lower().endswith(".toml"):
         raise ValueError(f"A scenario's name must be text that is not a TOML path, got {name!r}.")
     if name in list_scenarios():
@@ -65,11 +78,22 @@ def register_scenario(name: str, scenario: ScenarioLike, **overrides: Any) -> No
 
 
 def get_scenario(scenario: ScenarioLike, **overrides: Any) -> Scenario:
-    """A scenario from a name, a TOML path, a dict of a file's keys, one fixed game, or a function
-    from a NumPy generator to a game.
+    """Find or build a scenario: a distribution over games, for environments to draw from.
 
-    Overrides are keys of a scenario file, such as `links=8` or `fading={"doppler_hz": 10}`.
-    A dotted key, "fading.doppler_hz", means the same.
+    Args:
+        scenario: A name from `list_scenarios()`, the path of a TOML scenario file, a dict of such
+            a file's keys, one fixed game, or a function from a NumPy generator to a game.
+        **overrides: Keys of a scenario file to change, such as `links=8` or
+            `fading={"doppler_hz": 10}`. A dotted key, "fading.doppler_hz", means the same, and
+            None restores a key's default.
+
+    Returns:
+        A `Scenario`. Its `game(seed)` draws one game.
+
+    Example:
+        >>> large = nashgym.get_scenario("cellular-v1", links=40, geometry={"cells": 20})
+        >>> large.game(seed=0).gains.shape
+        (40, 40, 1)
     """
     if isinstance(scenario, Mapping):
         name, table = "custom", _inherited({"version": FORMAT_VERSION, **scenario})
@@ -100,6 +124,10 @@ def _find(scenario: ScenarioLike) -> Scenario:
         return FixedGame(scenario)
     if isinstance(scenario, str) and scenario in _registered:
         return _registered[scenario]
+    if isinstance(scenario, str) and scenario in CLASSIC_NAMES:
+        from nashgym.scenarios.classic import CLASSIC
+
+        return CLASSIC[scenario]
     if isinstance(scenario, str | os.PathLike):
         name = one_of("scenario", os.fspath(scenario), list_scenarios())
         table = _inherited(tomllib.loads(catalogue_text(name)))
@@ -150,7 +178,9 @@ def _from_table(name: str, table: Table) -> Scenario:
 
     settings = settings_from(table, checked)
     if isinstance(settings, Measured):
-        return _scenario(name, table, settings)
+        scenario = _scenario(name, table, settings)
+        scenario.game(0)  # refuses a utility or a cap that does not fit the file's links
+        return scenario
     check_size(settings.links, settings.carriers, *settings.antennas)
     if settings.numbers_drawn > MAX_GAME_ENTRIES:
         raise ValueError(
@@ -169,5 +199,7 @@ def _scenario(name: str, table: Table, settings: Simulated | Measured) -> Scenar
         scenario = measured_scenario(name, settings)
     else:
         scenario = SimulatedScenario(name, settings)
+    if settings.max_sinr is not None or settings.utility != RateKeys():
+        scenario = ScoredScenario(scenario, settings.utility, settings.max_sinr)
     scenario.table = table
     return scenario

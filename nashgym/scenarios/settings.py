@@ -6,9 +6,12 @@ from typing import Annotated, Any, Literal
 from annotated_types import Ge, Gt, Le
 
 from nashgym.scenarios.base import Impairments
+from nashgym.scenarios.fairness import ProportionalFairKeys
 from nashgym.scenarios.files.keys import Data
 from nashgym.scenarios.geometry import Cellular, Geometry, Position, Positions
+from nashgym.scenarios.mobility import Mobility
 from nashgym.scenarios.propagation import Decibels, Fading, PathLoss
+from nashgym.scenarios.utilities import EnergyEfficiencyKeys, RateKeys, WeightedRateKeys
 
 FORMAT_VERSION = 1
 
@@ -16,6 +19,14 @@ Count = Annotated[int, Ge(1)]
 Power = Annotated[float, Gt(0), Le(1e60)]
 Probability = Annotated[float, Ge(0), Le(1)]
 PerLink = Power | tuple[Power, ...]
+
+AnyUtility = RateKeys | WeightedRateKeys | EnergyEfficiencyKeys | ProportionalFairKeys
+UTILITIES: dict[str, type[AnyUtility]] = {
+    "rate": RateKeys,
+    "weighted-rate": WeightedRateKeys,
+    "energy-efficiency": EnergyEfficiencyKeys,
+    "proportional-fair": ProportionalFairKeys,
+}
 
 
 @dataclass(frozen=True)
@@ -36,10 +47,11 @@ class Gains:
 @dataclass(frozen=True)
 class PrimaryUser:
     """A protected receiver. Each link may cause it `limit`, in total ("soft") or on any carrier
-    ("peak"), or nothing at all ("null")."""
+    ("peak"), or nothing at all ("null"). With `shared`, the limit is for all links together."""
 
     kind: Literal["soft", "peak", "null"] = "soft"
     limit: Power | None = None
+    shared: bool = False
     gain_db: Decibels = 0.0
     antennas: Annotated[int, Ge(1), Le(64)] = 1
     position_m: Position | None = None  # with a position, path loss and shadowing apply
@@ -49,6 +61,8 @@ class PrimaryUser:
     def __post_init__(self) -> None:
         if (self.kind == "null") != (self.limit is None):
             raise ValueError('a primary user needs a limit, unless its kind is "null"')
+        if self.shared and self.kind == "null":
+            raise ValueError('kind = "null" leaves nothing to share, so drop shared = true')
         if self.switch_on == self.switch_off == 0:
             raise ValueError("switch_on and switch_off cannot both be 0")
 
@@ -58,12 +72,18 @@ class Common:
     """What simulated channels and channels from a file both have."""
 
     description: str = ""
-    observation: Literal["local", "neighbours", "global"] = "local"
+    observation: Literal["local", "neighbours", "global", "payoff", "graph"] = "local"
     noise: PerLink = 1.0
     budget: PerLink = 1.0
     mask: PerLink | None = None
     merit_weights: tuple[float, ...] | None = None
     impairments: Impairments = field(default_factory=Impairments)
+    utility: AnyUtility = field(default_factory=RateKeys)
+    max_sinr: Power | None = None
+
+    def __post_init__(self) -> None:
+        if self.max_sinr is not None and isinstance(self.utility, EnergyEfficiencyKeys):
+            raise ValueError("max_sinr cannot go with energy efficiency, so drop one of them")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,9 +102,15 @@ class Simulated(Common):
     fading: Fading = field(default_factory=Fading)
     geometry: Geometry | None = None
     path_loss: PathLoss | None = None
+    mobility: Mobility | None = None
     primary_users: tuple[PrimaryUser, ...] = ()
 
     def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.mobility is not None and self.geometry is None:
+            raise ValueError("[mobility] needs a [geometry] to move in")
+        if len({user.kind for user in self.primary_users if user.shared}) > 1:
+            raise ValueError('shared limits must be all of kind "soft" or all of kind "peak"')
         if (self.geometry is None) != (self.path_loss is None):
             raise ValueError("[geometry] and [path_loss] go together")
         if self.geometry is None and any(user.position_m for user in self.primary_users):
@@ -100,10 +126,10 @@ class Simulated(Common):
         for name, values in lists.items():
             if isinstance(values, tuple | list) and len(values) != self.links:
                 raise ValueError(f"{name} has {len(values)} entries for {self.links} links")
-        simple = all(u.kind == "soft" and u.antennas == 1 for u in self.primary_users)
+        simple = all((u.shared or u.kind == "soft") and u.antennas == 1 for u in self.primary_users)
         if not self.is_mimo and not (simple and self.antenna_budget is None):
             raise ValueError(
-                'antenna_budget, and primary users with antennas or of kind "peak" or "null", '
+                'antenna_budget, and primary users with antennas, "null" or an unshared "peak", '
                 "need a MIMO scenario: set tx_antennas and rx_antennas"
             )
 

@@ -4,8 +4,11 @@ import numpy as np
 
 from nashgym.checks import Array
 from nashgym.games.radio import RadioBatch
-from nashgym.games.siso.batch import SisoBatch
+from nashgym.games.shared import InterferenceLimits
+from nashgym.games.siso.game import SisoBatch
 from nashgym.scenarios.base import Episodes, Layout, Scenario
+from nashgym.scenarios.geometry import as_pairs
+from nashgym.scenarios.mobility import Walkers
 from nashgym.scenarios.propagation import Generators, Multipath, normals, write_power_gains
 from nashgym.scenarios.settings import PrimaryUser, Simulated
 
@@ -17,7 +20,8 @@ class SimulatedScenario(Scenario):
         self.impairments, self.merit_weights = settings.impairments, settings.merit_weights
 
     def start(self, rngs: Generators, held_out: bool = False) -> Episodes:
-        return _SimulatedEpisodes(self.settings, rngs)
+        episodes = _SimulatedEpisodes if self.settings.mobility is None else _MovingEpisodes
+        return episodes(self.settings, rngs)
 
 
 class _Sites:
@@ -42,16 +46,21 @@ class _Sites:
         pairs = zip(values, self.of_link[games], strict=True)
         return np.stack([own[:, sites] for own, sites in pairs])
 
-    def large_scale_db(self, count: int, positions: Array | None) -> Array:
-        """Path gain and shadowing to `count` receivers: (games or 1, receivers, sites)."""
-        settings, gain_db = self.settings, np.zeros((1, count, self.count))
+    def draw_shadowing(self, receivers: int) -> Array:
+        """Unit normals (games, receivers, sites), or zeros (1, ...) if there is no shadowing."""
+        shape = (receivers, self.count)
+        return (
+            normals(self.rngs, shape) if self.settings.gains.shadowing_db else np.zeros((1, *shape))
+        )
+
+    def large_scale_db(self, positions: Array | None, shadowing: Array) -> Array:
+        """Path gain and shadowing: (games or 1, receivers, links)."""
+        settings = self.settings
+        gain_db = settings.gains.shadowing_db * shadowing
         if settings.path_loss and positions is not None and self.positions is not None:
-            gain_db = settings.path_loss.gain_db(
-                abs(positions[..., None] - self.positions[:, None])
-            )
-        if settings.gains.shadowing_db:
-            gain_db = gain_db + settings.gains.shadowing_db * normals(self.rngs, gain_db.shape[1:])
-        return gain_db
+            distances = abs(positions[..., None] - self.positions[:, None])
+            gain_db = settings.path_loss.gain_db(distances) + gain_db
+        return self.by_link(gain_db)
 
     def layout(self) -> Layout | None:
         if self.positions is None or self.of_link is None or self.receivers is None:
@@ -62,7 +71,7 @@ class _Sites:
             self.receivers,
             np.tile(np.array(users, complex), (len(self.rngs), 1)),
         )
-        return Layout(*(np.stack([z.real, z.imag], axis=-1) for z in groups))
+        return Layout(*map(as_pairs, groups))
 
 
 class _Channels:
@@ -97,15 +106,24 @@ class _PrimaryUser(_Channels):
     """Switches on and off as a Markov chain, started from its stationary law."""
 
     def __init__(self, sites: _Sites, user: PrimaryUser) -> None:
-        gain_db = np.full((1, 1, sites.settings.links), user.gain_db)
-        if user.position_m:
-            position = np.array([[complex(*user.position_m)]])
-            gain_db = gain_db + sites.by_link(sites.large_scale_db(1, position))
-        super().__init__(sites, 1, user.antennas, gain_db)
-        self.user, self.mean_when_on = user, self.mean
+        self.sites, self.user = sites, user
+        self.shadowing = sites.draw_shadowing(1) if user.position_m else np.zeros(())
+        super().__init__(sites, 1, user.antennas, self._gain_db())
+        self.mean_when_on = self.mean
         self.on = np.ones(len(sites.rngs), bool)
         on_share = user.switch_on / (user.switch_on + user.switch_off)
         self._draw(on_share, on_share)
+
+    def _gain_db(self) -> Array:
+        gain_db = np.full((1, 1, self.sites.settings.links), self.user.gain_db)
+        if not self.user.position_m:
+            return gain_db
+        position = np.array([[complex(*self.user.position_m)]])
+        return gain_db + self.sites.large_scale_db(position, self.shadowing)
+
+    def follow_handovers(self) -> None:
+        self.mean_when_on = 10 ** (self._gain_db() / 10)
+        self.mean = self.mean_when_on * self.on[:, None, None]
 
     def switch(self) -> None:
         self._draw(1 - self.user.switch_off, self.user.switch_on)
@@ -123,13 +141,15 @@ class _PrimaryUser(_Channels):
 
 class _SimulatedEpisodes(Episodes):
     def __init__(self, settings: Simulated, rngs: Generators) -> None:
-        self.settings = settings
         sites, gains = _Sites(settings, rngs), settings.gains
+        self.settings, self.sites = settings, sites
         receivers = 1 if gains.shared_receiver else settings.links
-        offsets_db = np.where(np.eye(settings.links), gains.direct_db, gains.cross_db)
-        gain_db = sites.by_link(sites.large_scale_db(receivers, sites.receivers)) + offsets_db
-        self.links = _Channels(sites, receivers, settings.antennas[0], gain_db)
+        self.offsets_db = np.where(np.eye(settings.links), gains.direct_db, gains.cross_db)
+        self.shadowing = sites.draw_shadowing(receivers)
+        self.links = _Channels(sites, receivers, settings.antennas[0], self._gain_db())
         self.users = [_PrimaryUser(sites, user) for user in settings.primary_users]
+        self.own_limits = [user for user in self.users if not user.user.shared]
+        self.shared_limits = [user for user in self.users if user.user.shared]
         self.fades = settings.fading.doppler_hz > 0 and settings.fading.kind != "none"
         self.changes = self.fades or any(user.switch_off for user in settings.primary_users)
         super().__init__(self._games(), sites.layout())
@@ -143,24 +163,41 @@ class _SimulatedEpisodes(Episodes):
             user.switch()
         self.games = self._games()
 
+    def _gain_db(self) -> Array:
+        return self.sites.large_scale_db(self.sites.receivers, self.shadowing) + self.offsets_db
+
     def _games(self) -> RadioBatch:
-        return self._mimo_games() if self.settings.is_mimo else self._siso_games()
+        games = self._mimo_games() if self.settings.is_mimo else self._siso_games()
+        return games.with_shared(self._shared(games)) if self.shared_limits else games
+
+    def _shared(self, games: RadioBatch) -> InterferenceLimits:
+        users = self.shared_limits
+        if self.settings.is_mimo:
+            most = max(user.user.antennas for user in users)
+            widths = ([(0, 0)] * 4 + [(0, most - user.user.antennas)] for user in users)
+            each = [np.pad(u.directions(), w) for u, w in zip(users, widths, strict=True)]
+        else:
+            each = [user.gains()[:, 0] for user in users]
+        limits = np.tile([float(user.user.limit or 0) for user in users], (games.num_games, 1))
+        if users[0].user.kind == "peak":
+            limits = np.repeat(limits[..., None], games.num_carriers, axis=2)
+        return InterferenceLimits(np.stack(each, axis=2), limits, games.budget)
 
     def _siso_games(self) -> SisoBatch:
         settings, pu_gains, pu_limits = self.settings, None, None
-        if self.users:
-            pu_gains = np.stack([user.gains()[:, 0] for user in self.users], axis=2)
-            pu_limits = np.array([user.limit for user in settings.primary_users])
+        if self.own_limits:
+            pu_gains = np.stack([user.gains()[:, 0] for user in self.own_limits], axis=2)
+            pu_limits = np.array([user.user.limit for user in self.own_limits])
         noise = np.reshape(settings.noise, (-1, 1))
         mask = None if settings.mask is None else np.reshape(settings.mask, (-1, 1))
         return SisoBatch(self.links.gains(), noise, settings.budget, mask, pu_gains, pu_limits)
 
     def _mimo_games(self) -> RadioBatch:
-        from nashgym.games.mimo.batch import MimoBatch
+        from nashgym.games.mimo.game import MimoBatch
 
         settings, (rx, tx) = self.settings, self.settings.antennas
         limits: dict[str, list[tuple[Array, Array]]] = {"soft": [], "peak": [], "null": []}
-        for user in self.users:
+        for user in self.own_limits:
             limits[user.user.kind].append((user.directions(), np.array(user.user.limit)))
         if settings.antenna_budget is not None:
             each = np.array(settings.antenna_budget)
@@ -176,3 +213,34 @@ class _SimulatedEpisodes(Episodes):
             limits["soft"],
             limits["peak"],
         )
+
+
+class _MovingEpisodes(_SimulatedEpisodes):
+    """Path loss, shadowing, Doppler and the serving site follow receivers that move."""
+
+    def __init__(self, settings: Simulated, rngs: Generators) -> None:
+        super().__init__(settings, rngs)
+        receivers, serving = self.sites.receivers, self.sites.of_link
+        assert settings.mobility is not None
+        assert settings.geometry is not None
+        assert receivers is not None
+        assert serving is not None
+        self.walkers = Walkers(
+            settings.mobility, settings.geometry, settings.fading.step_s, rngs, receivers, serving
+        )
+        self.motion = self.walkers.motion()
+
+    def advance(self) -> None:
+        walkers, sites = self.walkers, self.sites
+        walkers.advance()
+        sites.receivers, sites.of_link = walkers.positions, walkers.serving
+        if self.settings.gains.shadowing_db:
+            self.shadowing = walkers.shadowing_after_step(self.shadowing)
+        self.links.mean = 10 ** (self._gain_db() / 10)
+        self.links.multipath.advance(walkers.doppler_hz)
+        for user in self.users:
+            if self.fades:
+                user.multipath.advance()
+            user.follow_handovers()
+            user.switch()
+        self.games, self.layout, self.motion = self._games(), sites.layout(), walkers.motion()

@@ -14,5 +14,6 @@ CATALOGUE = (
     *("siso-small-v0", "siso-strong-v0", "siso-fading-v0", "cognitive-v0", "shared-receiver-v0"),
     *("mimo-small-v0", "mimo-cognitive-v0", "gaussian-ic-v0", "cellular-v0", "d2d-v0"),
     *("paper-siso-low-v0", "paper-siso-high-v0", "paper-mimo-v0"),
+    *("cellular-v1", "cellular-fair-v1", "shared-limit-v0", "energy-efficiency-v0"),
     *SUITES["nash"],
 )

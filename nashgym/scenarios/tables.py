@@ -12,26 +12,30 @@ from nashgym.checks import numeric_array, one_of
 from nashgym.scenarios.base import Impairments
 from nashgym.scenarios.files.keys import Data
 from nashgym.scenarios.geometry import GEOMETRIES
+from nashgym.scenarios.mobility import Mobility
 from nashgym.scenarios.propagation import Fading, PathLoss
-from nashgym.scenarios.settings import Gains, Measured, PrimaryUser, Simulated
+from nashgym.scenarios.settings import UTILITIES, Gains, Measured, PrimaryUser, Simulated
 
 Table = Mapping[str, Any]
 # Makes a settings class from its keys. The last argument says where in the file they stand.
 Builder = Callable[[type, dict[str, Any], str], Any]
 
-_POWERS = ("noise", "budget", "mask", "antenna_budget", "limit")
+_POWERS = ("noise", "budget", "mask", "antenna_budget", "limit", "circuit_power")
 # Each key in decibels: its linear name, and the offset in dB. Milliwatts become watts.
 DECIBEL_KEYS = {
-    **{f"{name}_db": (name, 0) for name in (*_POWERS, "k_factor")},
+    **{f"{name}_db": (name, 0) for name in (*_POWERS, "k_factor", "max_sinr")},
     **{f"{name}_dbm": (name, -30) for name in _POWERS},
 }
 SUBTABLES = {
     "gains": Gains,
     "fading": Fading,
     "path_loss": PathLoss,
+    "mobility": Mobility,
     "impairments": Impairments,
     "data": Data,
 }
+# The tables whose `kind` says which other keys they have.
+KINDS: dict[str, Mapping[str, type]] = {"geometry": GEOMETRIES, "utility": UTILITIES}
 MAX_KEY_PARTS = 32
 _DEEP_KEY = re.compile(
     rf"""(?:\.[ \t]*(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*){{{MAX_KEY_PARTS}}}"""
@@ -80,7 +84,7 @@ def merged(base: Table, overrides: Table) -> dict[str, Any]:
     for key, value in overrides.items():
         old = base.get(key)
         if isinstance(value, Mapping) and isinstance(old, Mapping):
-            other_shape = key == "geometry" and "kind" in value and value["kind"] != old.get("kind")
+            other_shape = key in KINDS and "kind" in value and value["kind"] != old.get("kind")
             value = value if other_shape else merged(old, value)
         if value is not None:
             table[key] = value
@@ -118,10 +122,11 @@ def settings_from(table: Table, build: Builder = _trusting) -> Simulated | Measu
     for name, cls in SUBTABLES.items():
         if name in keys:
             keys[name] = build(cls, _in_linear_units(keys[name], f"{name}.", cls), f"{name}.")
-    if "geometry" in keys:
-        shape = _in_linear_units(keys["geometry"], "geometry.")
-        kind = one_of("geometry.kind", shape.pop("kind", None), GEOMETRIES)
-        keys["geometry"] = build(GEOMETRIES[kind], shape, "geometry.")
+    for name, kinds in KINDS.items():
+        if name in keys:
+            own = _in_linear_units(keys[name], f"{name}.")
+            cls = kinds[one_of(f"{name}.kind", own.pop("kind", None), kinds)]
+            keys[name] = build(cls, _in_linear_units(own, f"{name}.", cls), f"{name}.")
     if "primary_users" in keys:
         if not isinstance(keys["primary_users"], list | tuple):
             raise ValueError("primary_users must be a list of tables, each [[primary_users]].")

@@ -53,7 +53,7 @@ def test_a_printed_scenario_is_a_valid_file_for_the_same_games(name, tmp_path):
 
 
 def test_an_episode_does_not_depend_on_its_batch():
-    for name in ("siso-fading-v0", "cellular-v0"):
+    for name in ("siso-fading-v0", "cellular-v0", "cellular-v1"):
         both, one = (get_scenario(name).start(held_out_rngs(0, n)) for n in ([0, 1], [1]))
         both.advance()
         one.advance()
