@@ -7,7 +7,7 @@ import numpy as np
 
 from nashgym.checks import Array, numeric_array
 from nashgym.games.convex.model import Model
-from nashgym.games.convex.newton import NEWTON_VARIABLES, anchored_newton
+from nashgym.games.convex.newton import NEWTON_VARIABLES, persistent_newton
 from nashgym.games.convex.region import Region, norm
 from nashgym.games.convex.response import Problem
 from nashgym.games.shared import LinearLimits
@@ -79,5 +79,5 @@ def refine(model: Model, x: Array, a: Array, b: Array, prices: Array) -> tuple[A
         gradients = model.field(point[:count]) + point[count:] @ a
         return np.concatenate([gradients, b - a @ point[:count]])
 
-    point, _, steps = anchored_newton(field, region, np.concatenate([flat, prices]))
+    point, _, steps = persistent_newton(field, region, np.concatenate([flat, prices]))
     return model.padded(point[:count]), point[count:], steps

@@ -2,9 +2,10 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,6 +33,35 @@ _CENTRAL = _rule((-3, -2, -1, 1, 2, 3), (-2, -1, 1, 2))
 _ONE_SIDED = _rule((0, 1, 2, 3, 4, 5), (0, 1, 2, 3, 4))
 
 
+class Estimate(NamedTuple):
+    slope: float
+    error: float
+    round_off: float
+    flat: bool  # the costs were all equal
+    short: bool  # they changed by less than their own size
+
+
+def _estimate(
+    cost: Callable[[float], float], step: float, below: float, above: float
+) -> Estimate | None:
+    """From the first formula that fits in the space below and above, and meets finite costs."""
+    choices = (
+        (_CENTRAL, step, min(below, above)),
+        (_ONE_SIDED, step, above),
+        (_ONE_SIDED, -step, below),
+    )
+    for (nodes, weights, error_weights), signed, space in choices:
+        if space >= nodes[-1] * step:
+            costs = np.array([cost(node * signed) for node in nodes])
+            if np.isfinite(costs).all():
+                changes, sizes = (costs - costs[0]) / signed, np.abs(costs)
+                round_off = 4 * np.abs(weights).sum() * EPSILON * sizes.max() / step
+                flat, short = not changes.any(), np.ptp(costs) <= sizes.min()
+                error = abs(error_weights @ changes)
+                return Estimate(weights @ changes, error, round_off, flat, short)
+    return None
+
+
 @dataclass(frozen=True)
 class Differences(Derived):
     """High-order differences, whose step shrinks until the error is down to round-off.
@@ -56,36 +86,33 @@ class Differences(Derived):
         if region.tied:
             below = above = math.inf
         length = min(max(abs(own[k]), region.lengths[k]), region.diameter or math.inf)
-        step = min(2e-3 * length, max(below, above) / 6)
+        step = min(1e-3 * length, max(below, above) / 6)
         if not step > 0:
             return 0.0, 0.0
 
-        def apply(rule: tuple[Array, Array, Array], step: float) -> tuple[float, ...]:
-            costs = np.empty(len(rule[0]))
-            for n, node in enumerate(rule[0]):
-                moved[k] = own[k] + node * step
-                costs[n] = self.players.cost(self.player, moved, others)
-            changes = (costs - costs[0]) / step
-            round_off = 16 * EPSILON * np.abs(costs).max() / abs(step)
-            return rule[1] @ changes, abs(rule[2] @ changes), round_off, np.abs(changes).max()
+        def cost(offset: float) -> float:
+            moved[k] = own[k] + offset
+            return self.players.cost(self.player, moved, others)
 
-        best, least, resolved = math.nan, math.inf, False
+        best, least, fitted = math.nan, math.inf, False
         for _ in range(SHRINKS):
             step = 2.0 ** math.floor(math.log2(step))  # so that adding it rounds little
-            found = apply(_CENTRAL, step) if min(below, above) >= 3 * step else (math.nan,) * 4
-            for side, space in ((step, above), (-step, below)):
-                if not math.isfinite(found[0]) and space >= 5 * step:
-                    found = apply(_ONE_SIDED, side)
-            slope, error, round_off, variation = found
-            if math.isfinite(slope):
-                if error + round_off < least or (not resolved and 0 < error <= 1e-5 * variation):
-                    best, least = slope, error + round_off
-                elif resolved:  # the formula fitted already, so round-off has taken over
+            found = _estimate(cost, step, below, above)
+            if found is None:
+                step /= 8
+            elif found.flat and least < math.inf:  # the cost no longer notices the step
+                break
+            elif found.error > found.round_off:
+                if found.error < least:
+                    best, least = found.slope, found.error
+                step /= 8
+            else:
+                if found.round_off < least or abs(found.slope - best) > 4 * found.round_off:
+                    best, least = found.slope, found.round_off
+                if fitted or found.short:
                     break
-                if error <= round_off + 1e-12 * variation:
-                    break
-                resolved |= error <= 1e-5 * variation
-            step /= 8
+                # Far from the origin, a step can stride over a whole bend. Try a much shorter one.
+                fitted, step = True, step / 512
             if step < 64 * EPSILON * abs(own[k]):
                 break
         return best, least

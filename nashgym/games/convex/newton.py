@@ -51,15 +51,15 @@ def newton(field: Map, region: Region, x: Array, widths: Sequence[float] = WIDTH
         normal_map = NormalMap(field, region, x)
         if not np.isfinite(normal_map.start).all():
             break
-        x, exact, taken = _levenberg_marquardt(normal_map, width)
+        x, exact, taken = _levenberg_marquardt(normal_map, normal_map.start, width)
         steps += taken
         if exact:
             return Root(x, True, steps)
     return Root(x, False, steps)
 
 
-def anchored_newton(field: Map, region: Region, x: Array) -> Root:
-    """Newton's method and, if it stalls, the proximal point method with ever lighter anchors.
+def persistent_newton(field: Map, region: Region, x: Array) -> Root:
+    """Newton's method, then with another first guess, then with ever lighter proximal anchors.
 
     Where some variables rest on a bound and the others' costs are linear, no short step lowers
     the residual. An anchor gives every variable a curvature, which frees a monotone problem.
@@ -67,7 +67,14 @@ def anchored_newton(field: Map, region: Region, x: Array) -> Root:
     first = newton(field, region, x)
     if first.exact:
         return first
-    x, steps = first.point, first.steps
+    steps, normal_map = first.steps, NormalMap(field, region, x)
+    for width in (1e-6, 1e-2):  # from x itself, which takes no variable to be on a bound
+        guess = _levenberg_marquardt(normal_map, x, width)
+        found = newton(field, region, guess.point, WIDTHS[:2])
+        steps += guess.steps + found.steps
+        if found.exact:
+            return found._replace(steps=steps)
+    x = first.point
     for lightness in ANCHORS:
         weights = lightness / NormalMap(field, region, x).rates
         x, _, taken = newton(partial(_anchored, field, x, weights), region, x, WIDTHS[:1])
@@ -80,8 +87,8 @@ def _anchored(field: Map, anchor: Array, weights: Array, x: Array) -> Array:
     return field(x) + weights * (x - anchor)
 
 
-def _levenberg_marquardt(normal_map: NormalMap, width: float) -> Root:
-    region, sizes, z = normal_map.region, normal_map.sizes, normal_map.start
+def _levenberg_marquardt(normal_map: NormalMap, z: Array, width: float) -> Root:
+    region, sizes = normal_map.region, normal_map.sizes
     anywhere = replace(region, project=lambda point: point)
     residual, exact, steps = normal_map(z), False, 0
     while steps < STEPS and np.isfinite(residual).all():
