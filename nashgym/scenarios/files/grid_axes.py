@@ -9,7 +9,7 @@ import numpy as np
 from nashgym.checks import Array
 from nashgym.scenarios.files.axes import SERVES, Axes
 from nashgym.scenarios.files.labels import NAMES, named, shown
-from nashgym.scenarios.files.units import question, strength, warn
+from nashgym.scenarios.files.units import lead, question, strength, warn
 
 COLUMNS = "To say which columns hold the gains, pass, say, columns={'gain': 'g*'}."
 
@@ -44,7 +44,8 @@ def links_in(count: int) -> int:
 
 def link_pairs(labels: list[str]) -> list[tuple[int, ...]]:
     """The numbers in labels such as g12 or tx1_rx2, if they name every pair of links once."""
-    numbers = [re.findall(r"\d{1,9}", label) for label in labels]
+    without_units = [re.sub(r"(?<=\d)\)? *[(\[].*", "", label[:200]) for label in labels]
+    numbers = [re.findall(r"\d{1,9}", label) for label in without_units]
     pairs = [tuple(map(int, found[0] if len(found) == 1 else found)) for found in numbers]
     if {len(pair) for pair in pairs} != {2} or not re.search("[a-zA-Z]", labels[0]):
         return []
@@ -102,8 +103,14 @@ def _is_flat(grid: Grid, axes: Axes, flat: Axes, kind: str) -> bool:
     as_samples = f"{rows} flattened samples of {links} links (axes='{flat}')"
     if columns == 1 or (axes.serves and len(axes.serves) == values.shape[axes.ends.index("tx")]):
         return False
+    unlike = len({re.sub(r"\d+", "#", label) for label in grid.labels}) > 1
     if rows == columns and not axes.sizes:
-        if links and not one_end_a_column and grid.row_labels != grid.labels:
+        if unlike and grid.row_labels != grid.labels and lead(level) < 0.6:
+            warn(
+                f"It was read as one matrix, despite the labels {shown(grid.labels)}. Pass "
+                f"axes='{ends}' if that is right. {COLUMNS}"
+            )
+        elif links and not one_end_a_column and grid.row_labels != grid.labels:
             question(
                 level, level.reshape(-1, links, links), f"one matrix (axes='{ends}')", as_samples
             )
@@ -120,7 +127,7 @@ def _is_flat(grid: Grid, axes: Axes, flat: Axes, kind: str) -> bool:
             f"for a flattened sample a row axes='{flat}'. {SERVES} {COLUMNS}"
         )
     in_blocks = len(set(grid.heights)) == 1 < min(len(grid.heights), grid.heights[0])
-    if in_blocks or len({re.sub(r"\d+", "#", label) for label in grid.labels}) > 1:
+    if in_blocks or unlike:
         despite = "its blocks of rows" if in_blocks else f"the labels {shown(grid.labels)}"
         warn(f"It was read as {as_samples}, despite {despite}. Pass that if it is right. {COLUMNS}")
     elif rows % columns == 0:

@@ -105,6 +105,8 @@ class Reader:
             return self.library.loadmat(self.path, appendmat=False, variable_names=[name])[name]
 
         for name, shape, kind in self.library.whosmat(self.path, appendmat=False):
+            if name.startswith("__"):  # MATLAB's own
+                continue
             if kind in ("cell", "struct"):
                 # Loaded only when opened, as the one part of a cell of its own.
                 opened = partial(lambda key: [matlab_node(load(key, 4))], name)
@@ -112,7 +114,7 @@ class Reader:
                 yield name, Node(shape if too_many else (1,), f"{kind} array", parts=opened)
             elif _MATLAB_NUMBERS.fullmatch(kind):
                 yield name, Node(shape, "numbers", partial(load, name))
-            elif not name.startswith("__"):  # MATLAB's own
+            else:
                 yield name, Node(shape, _MATLAB_CONTENT.get(kind, "object"))
 
     def hdf5_file(self) -> Iterator[tuple[str, Node]]:

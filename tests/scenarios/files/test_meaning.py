@@ -79,6 +79,7 @@ def test_understood(load, content, arguments):
         ("rx,tx,distance\n0,0,1\n", {}, "'distance' was read as the gains"),
         ("rx,tx,channel,rssi\n0,0,11,-60\n", {"kind": "db"}, "'rssi'"),
         ("rx,tx,magnitude,phase\n0,0,1,2\n", {"kind": "complex"}, "'phase'"),
+        ("ue,bs,level\n0,0,0.5\n0,1,0.25\n1,1,0.5\n", {}, "one matrix, despite the labels"),
         ("snr,rate,power,cost\n1.5,0.25,0.125,2\n", {}, "despite the labels"),
         ("carrier 1\n" + BODY + "carrier 2\n" + BODY, {}, "axes='carrier,rx,tx'"),
         ("60.5,0\n90,62\n", {"kind": "db"}, "path losses"),
