@@ -9,7 +9,7 @@ from annotated_types import Gt, Le
 from nashgym.checks import Array
 from nashgym.games.radio import RadioBatch
 from nashgym.games.utilities import WeightedRate
-from nashgym.scenarios.propagation import Generators
+from nashgym.scenarios.draws import Generators
 from nashgym.scenarios.utilities import UtilityKeys, Wants
 
 LEAST_MEAN_RATE = 1e-6  # bits; keeps the weight of a starved link finite

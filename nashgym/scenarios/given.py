@@ -6,7 +6,7 @@ import numpy as np
 
 from nashgym.games.base import Game, PlayableBatch
 from nashgym.scenarios.base import Episodes, Scenario
-from nashgym.scenarios.propagation import Generators
+from nashgym.scenarios.draws import Generators
 
 
 def _playable(game: Game) -> PlayableBatch:

@@ -8,8 +8,8 @@ from annotated_types import Ge, Gt, Le
 
 from nashgym.checks import Array
 from nashgym.scenarios.base import Motion
+from nashgym.scenarios.draws import Generators, normals
 from nashgym.scenarios.geometry import Cellular, Geometry, Metres, as_pairs
-from nashgym.scenarios.propagation import Generators, normals
 
 SPEED_OF_LIGHT = 299_792_458.0
 

@@ -1,7 +1,6 @@
 """Path loss, shadowing, and multipath that fades over frequency and time."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Annotated, Literal
@@ -11,19 +10,11 @@ from annotated_types import Ge, Gt, Le
 
 from nashgym.checks import Array
 from nashgym.games.compiled import dense, kernel
+from nashgym.scenarios.draws import Generators, normals
 from nashgym.scenarios.geometry import Metres
 
 Decibels = Annotated[float, Ge(-300), Le(300)]
 Exponent = Annotated[float, Ge(0), Le(10)]
-Generators = Sequence[np.random.Generator]
-
-
-def normals(rngs: Generators, shape: tuple[int, ...]) -> Array:
-    """One array of standard normals from each game's own generator."""
-    values = np.empty((len(rngs), *shape))
-    for rng, own in zip(rngs, values, strict=True):
-        rng.standard_normal(out=own)
-    return values
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from nashgym.checks import one_of
 from nashgym.games.base import Game
 from nashgym.scenarios.base import Scenario
 from nashgym.scenarios.given import DrawnGames, FixedGame
+from nashgym.scenarios.moving import MovingScenario
 from nashgym.scenarios.scored import ScoredScenario
 from nashgym.scenarios.settings import FORMAT_VERSION, Measured, Simulated
 from nashgym.scenarios.simulated import SimulatedScenario
@@ -198,7 +199,7 @@ def _scenario(name: str, table: Table, settings: Simulated | Measured) -> Scenar
 
         scenario = measured_scenario(name, settings)
     else:
-        scenario = SimulatedScenario(name, settings)
+        scenario = (MovingScenario if settings.mobility else SimulatedScenario)(name, settings)
     if settings.max_sinr is not None or settings.utility != RateKeys():
         scenario = ScoredScenario(scenario, settings.utility, settings.max_sinr)
     scenario.table = table

@@ -4,7 +4,7 @@ from nashgym.checks import Array
 from nashgym.games.radio import RadioBatch
 from nashgym.games.siso.capped import with_sinr_cap
 from nashgym.scenarios.base import Episodes, Scenario
-from nashgym.scenarios.propagation import Generators
+from nashgym.scenarios.draws import Generators
 from nashgym.scenarios.utilities import UtilityKeys
 
 

@@ -7,9 +7,9 @@ from nashgym.games.radio import RadioBatch
 from nashgym.games.shared import InterferenceLimits
 from nashgym.games.siso.game import SisoBatch
 from nashgym.scenarios.base import Episodes, Layout, Scenario
+from nashgym.scenarios.draws import Generators, normals
 from nashgym.scenarios.geometry import as_pairs
-from nashgym.scenarios.mobility import Walkers
-from nashgym.scenarios.propagation import Generators, Multipath, normals, write_power_gains
+from nashgym.scenarios.propagation import Multipath, write_power_gains
 from nashgym.scenarios.settings import PrimaryUser, Simulated
 
 
@@ -20,8 +20,7 @@ class SimulatedScenario(Scenario):
         self.impairments, self.merit_weights = settings.impairments, settings.merit_weights
 
     def start(self, rngs: Generators, held_out: bool = False) -> Episodes:
-        episodes = _SimulatedEpisodes if self.settings.mobility is None else _MovingEpisodes
-        return episodes(self.settings, rngs)
+        return SimulatedEpisodes(self.settings, rngs)
 
 
 class _Sites:
@@ -139,7 +138,7 @@ class _PrimaryUser(_Channels):
         return self.matrices()[:, 0].conj().swapaxes(-1, -2)
 
 
-class _SimulatedEpisodes(Episodes):
+class SimulatedEpisodes(Episodes):
     def __init__(self, settings: Simulated, rngs: Generators) -> None:
         sites, gains = _Sites(settings, rngs), settings.gains
         self.settings, self.sites = settings, sites
@@ -213,34 +212,3 @@ class _SimulatedEpisodes(Episodes):
             limits["soft"],
             limits["peak"],
         )
-
-
-class _MovingEpisodes(_SimulatedEpisodes):
-    """Path loss, shadowing, Doppler and the serving site follow receivers that move."""
-
-    def __init__(self, settings: Simulated, rngs: Generators) -> None:
-        super().__init__(settings, rngs)
-        receivers, serving = self.sites.receivers, self.sites.of_link
-        assert settings.mobility is not None
-        assert settings.geometry is not None
-        assert receivers is not None
-        assert serving is not None
-        self.walkers = Walkers(
-            settings.mobility, settings.geometry, settings.fading.step_s, rngs, receivers, serving
-        )
-        self.motion = self.walkers.motion()
-
-    def advance(self) -> None:
-        walkers, sites = self.walkers, self.sites
-        walkers.advance()
-        sites.receivers, sites.of_link = walkers.positions, walkers.serving
-        if self.settings.gains.shadowing_db:
-            self.shadowing = walkers.shadowing_after_step(self.shadowing)
-        self.links.mean = 10 ** (self._gain_db() / 10)
-        self.links.multipath.advance(walkers.doppler_hz)
-        for user in self.users:
-            if self.fades:
-                user.multipath.advance()
-            user.follow_handovers()
-            user.switch()
-        self.games, self.layout, self.motion = self._games(), sites.layout(), walkers.motion()

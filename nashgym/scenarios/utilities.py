@@ -10,7 +10,7 @@ from annotated_types import Ge, Le
 from nashgym.checks import Array
 from nashgym.games.radio import RadioBatch
 from nashgym.games.utilities import RATE, EnergyEfficiency, Utility, WeightedRate
-from nashgym.scenarios.propagation import Generators
+from nashgym.scenarios.draws import Generators
 
 Weight = Annotated[float, Ge(1e-12), Le(1e12)]
 CircuitPower = Annotated[float, Ge(1e-60), Le(1e60)]

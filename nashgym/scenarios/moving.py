@@ -1,0 +1,43 @@
+"""Simulated scenarios with a [mobility] table."""
+
+from nashgym.scenarios.base import Episodes
+from nashgym.scenarios.draws import Generators
+from nashgym.scenarios.mobility import Walkers
+from nashgym.scenarios.settings import Simulated
+from nashgym.scenarios.simulated import SimulatedEpisodes, SimulatedScenario
+
+
+class MovingScenario(SimulatedScenario):
+    def start(self, rngs: Generators, held_out: bool = False) -> Episodes:
+        return _MovingEpisodes(self.settings, rngs)
+
+
+class _MovingEpisodes(SimulatedEpisodes):
+    """Path loss, shadowing, Doppler and the serving site follow receivers that move."""
+
+    def __init__(self, settings: Simulated, rngs: Generators) -> None:
+        super().__init__(settings, rngs)
+        receivers, serving = self.sites.receivers, self.sites.of_link
+        assert settings.mobility is not None
+        assert settings.geometry is not None
+        assert receivers is not None
+        assert serving is not None
+        self.walkers = Walkers(
+            settings.mobility, settings.geometry, settings.fading.step_s, rngs, receivers, serving
+        )
+        self.motion = self.walkers.motion()
+
+    def advance(self) -> None:
+        walkers, sites = self.walkers, self.sites
+        walkers.advance()
+        sites.receivers, sites.of_link = walkers.positions, walkers.serving
+        if self.settings.gains.shadowing_db:
+            self.shadowing = walkers.shadowing_after_step(self.shadowing)
+        self.links.mean = 10 ** (self._gain_db() / 10)
+        self.links.multipath.advance(walkers.doppler_hz)
+        for user in self.users:
+            if self.fades:
+                user.multipath.advance()
+            user.follow_handovers()
+            user.switch()
+        self.games, self.layout, self.motion = self._games(), sites.layout(), walkers.motion()
