@@ -1,21 +1,30 @@
-"""Pictures of one game: each link's power over its floor, the layout, and the rates."""
+"""The picture of one game: the strategies on the left, and their outcome on the right."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from nashgym.checks import Array
 from nashgym.envs.core import Core
-from nashgym.scenarios.base import Layout
+from nashgym.envs.drawing import draw_payoffs, draw_shared_limits, draw_strategies
+from nashgym.envs.radio_drawing import draw_layout, draw_powers
+from nashgym.games.base import PlayableBatch
+from nashgym.games.radio import RadioBatch
+from nashgym.games.utilities import EnergyEfficiency, Rate, WeightedRate
 
 SIZE_INCHES, DPI = (9.6, 5.6), 100
-MOST_PANELS = 6
-GREY = "0.8"
+
+# The name and the unit of each payoff. A subclass may pay something else, so types must match.
+PAYOFFS: dict[type, tuple[str, str]] = {
+    Rate: ("rate", "bit"),
+    WeightedRate: ("weighted rate", "weighted bit"),
+    EnergyEfficiency: ("energy efficiency", "bit per unit of power"),
+}
 
 
 class Screen:
@@ -51,106 +60,47 @@ class Screen:
 
 
 def _draw_game(figure: Figure, core: Core, index: int) -> None:
-    levels = core.met.levels(core.profile, core.interference)
-    unit = np.maximum(core.met.budget[index, :, None], 1e-100) / core.num_carriers
-    direct = np.einsum("iik->ik", levels.gains[index])
-    floors = levels.interference[index] / np.maximum(direct * unit, 1e-150)
-    powers = levels.powers[index] / unit
-    rates, regrets = core.rates[index], core.regret()[index]
-    colours = colormaps["tab10"](np.arange(core.num_links) % 10)
-    share = f" ({regrets.sum() / rates.sum():.2%})" if rates.sum() > 0 else ""
-    figure.suptitle(
-        f"{core.scenario.name:.50}, step {core.steps}:  sum rate {rates.sum():.2f} bit,  "
-        f"NashConv {regrets.sum():.3f} bit{share}",
-        parse_math=False,
-    )
+    games, payoffs, regrets = core.last_games, core.payoffs[index], core.regret()[index]
+    figure.suptitle(_title(core, index, regrets.sum()), parse_math=False, size=11)
     left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(3, 2))[0]
-    if core.num_carriers == 1:
-        _draw_single_carrier(left.subplots(), powers[:, 0], floors[:, 0], colours)
-    elif core.num_links > MOST_PANELS:
-        _draw_maps(left, powers, floors)
+    panels: list[tuple[int, Callable[[Axes], None]]] = []  # each with its height
+    if isinstance(games, RadioBatch):
+        levels = games.channel.power_levels(core.profile, core.measured)
+        unit = np.maximum(games.budget[index, :, None], 1e-100) / games.num_carriers
+        direct = np.einsum("iik->ik", levels.gains[index])
+        floors = levels.interference[index] / np.maximum(direct * unit, 1e-150)
+        powers = levels.powers[index] / unit
+        draw_powers(left, powers, floors)
+        if core.episodes.layout is not None:
+            layout = partial(draw_layout, episodes=core.episodes, index=index, powers=powers)
+            panels.append((4, layout))
     else:
-        panels = left.subplots(core.num_links, sharex=True, squeeze=False)[:, 0]
-        for link, axes in enumerate(panels):
-            _draw_water(axes, powers[link], floors[link], colours[link])
-            axes.set_ylabel(f"link {link}")
-        panels[0].set_title("Power over the interference floor (grey), in equal shares", size=10)
-        panels[-1].set_xlabel("carrier")
-    layout = core.episodes.layout
-    if layout is None:
-        _draw_rates(right.subplots(), rates, regrets, colours)
-    else:
-        top, bottom = right.subplots(2, height_ratios=(3, 2))
-        _draw_layout(top, layout, index, powers.mean(axis=1), colours)
-        _draw_rates(bottom, rates, regrets, colours)
+        draw_strategies(left.subplots(), core.profile[index])
+    panels.append((2, lambda axes: draw_payoffs(axes, payoffs, regrets, *_words(games))))
+    if games.shared is not None:
+        excess = games.shared.excess(core.profile)[index]
+        by_carrier = core.is_radio and len(games.shared.shape) == 2
+        label = "each primary user's carriers in turn" if by_carrier else "limit"
+        panels.append((2, lambda axes: draw_shared_limits(axes, excess, label)))
+    heights = [height for height, _ in panels]
+    column = right.subplots(len(panels), squeeze=False, height_ratios=heights)[:, 0]
+    for axes, (_, draw) in zip(column, panels, strict=True):
+        draw(axes)
 
 
-def _whole_ticks(axes: Axes) -> None:
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes.spines[["top", "right"]].set_visible(False)
+def _words(games: PlayableBatch) -> tuple[str, str, str]:
+    """The payoff's name, its unit, and what a player is called."""
+    if not isinstance(games, RadioBatch):
+        return "payoff", "", "player"
+    return *PAYOFFS.get(type(games.utility), ("payoff", "")), "link"
 
 
-def _draw_water(axes: Axes, powers: Array, floors: Array, colour: Array) -> None:
-    surface = np.quantile((floors + powers)[powers >= 0.2 * powers.max()], 0.75)
-    top, edges = 1.5 * surface, np.arange(len(powers) + 1) - 0.5
-    floors = np.minimum(floors, top)
-    axes.stairs(floors + powers, edges, baseline=floors, fill=True, color=colour)
-    axes.stairs(floors, edges, fill=True, color=GREY)
-    axes.set(xlim=edges[[0, -1]], ylim=(0, top))
-    _whole_ticks(axes)
-
-
-def _draw_single_carrier(axes: Axes, powers: Array, floors: Array, colours: Array) -> None:
-    """Floors span many decades here. In decibels, a bar's length is 1 + SINR."""
-    floors = floors.clip(1e-12, 1e6)
-    links, floors_db = np.arange(len(powers)), 10 * np.log10(floors)
-    base = floors_db.min() - 5
-    axes.bar(links, floors_db - base, bottom=base, color=GREY)
-    axes.bar(links, 10 * np.log10(1 + powers / floors), bottom=floors_db, color=colours)
-    axes.set(xlabel="link", ylabel="dB, relative to the budget")
-    axes.set_title("Power over the interference floor (grey)", size=10)
-    _whole_ticks(axes)
-
-
-def _draw_maps(panel: Any, powers: Array, floors: Array) -> None:
-    top, bottom = panel.subplots(2, sharex=True)
-    floors_db = 10 * np.log10(floors.clip(1e-6, 1e6))
-    for axes, values, label, shades in (
-        (
-            top,
-            np.ma.masked_less_equal(powers, 1e-6 * powers.max()),
-            "power (equal shares)",
-            "viridis_r",
-        ),
-        (bottom, floors_db, "interference floor (dB)", "Greys"),
-    ):
-        image = axes.imshow(values, aspect="auto", cmap=shades, interpolation="nearest")
-        panel.colorbar(image, ax=axes, label=label)
-        axes.set_ylabel("link")
-    bottom.set_xlabel("carrier")
-
-
-def _draw_layout(axes: Axes, layout: Layout, index: int, powers: Array, colours: Array) -> None:
-    transmitters, receivers, primary_users = (positions[index] for positions in layout)
-    widths = 0.3 + 1.7 * powers / max(powers.max(), 1e-100)
-    for link, ends in enumerate(zip(transmitters, receivers, strict=True)):
-        axes.plot(*np.transpose(ends), color=colours[link], linewidth=widths[link])
-    axes.plot(*transmitters.T, "^", markersize=4, color="0.2", label="transmitter")
-    axes.scatter(receivers[:, 0], receivers[:, 1], s=14, color=colours, zorder=3, label="receiver")
-    if len(primary_users):
-        axes.plot(*primary_users.T, "*", markersize=10, color="red", label="primary user")
-    axes.set_aspect("equal", adjustable="datalim")
-    axes.set(xlabel="metres")
-    axes.legend(
-        loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize=8,
-        handletextpad=0, columnspacing=0.5,
-    )  # fmt: skip
-
-
-def _draw_rates(axes: Axes, rates: Array, regrets: Array, colours: Array) -> None:
-    links = np.arange(len(rates))
-    axes.bar(links, rates, color=colours)
-    axes.bar(links, regrets, bottom=rates, fill=False, hatch="////", linewidth=0)
-    axes.set(xlabel="link", ylabel="bit", ylim=(0, 1.05 * (rates + regrets).max() or 1))
-    axes.set_title("Rate, and regret (hatched)", size=10)
-    _whole_ticks(axes)
+def _title(core: Core, index: int, nash_conv: float) -> str:
+    parts = [f"sum rate {core.rates[index].sum():.2f} bit"] if core.is_radio else []
+    if not core.pays_rates:
+        parts.append(f"total payoff {core.payoffs[index].sum():.4g}")
+    scale = core.last_games.payoff_scale(core.payoffs)[index]
+    share = f" ({nash_conv / scale:.2%})" if scale > 0 else ""
+    parts.append(f"NashConv {nash_conv:.3g}{' bit' * core.pays_rates}{share}")
+    name = core.scenario.name
+    return f"{name if len(name) <= 36 else name[:33] + '...'}, step {core.steps}:  {',  '.join(parts)}"
