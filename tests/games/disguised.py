@@ -22,7 +22,7 @@ class Disguised(NamedTuple):
         return np.abs(np.concatenate(plain) - self.answer).max()
 
 
-def disguised(seed, derived=False):
+def disguised(seed, derived=False, limited=False):
     """Before its disguise, each game is monotone, with one equilibrium and numbers near 1."""
     rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
     sizes = rng.integers(1, 4, rng.integers(2, 4))
@@ -50,6 +50,13 @@ def disguised(seed, derived=False):
     weights = [sometimes(-12, 12, 1.0) for _ in rows]
     constants = [w * sometimes(0, 3 if derived else 9, 0.0) for w in weights]
 
+    # The first shared limit binds at the answer, at a price of 1. The second has slack.
+    limits = np.random.default_rng(seed).normal(size=(2, count))
+    lean = push - limits[0] * limited
+    if limited:  # a price is common, so the unit of cost must be too
+        weights, constants = weights[:1] * len(rows), constants[:1] * len(rows)
+    a = limits / np.repeat(units, sizes)
+    b = limits @ answer + a @ np.repeat(origins, sizes) + [0, 1]
     near_origin = all(abs(o) <= 100 * u for o, u in zip(origins, units, strict=True))
 
     def curve(d):
@@ -66,12 +73,12 @@ def disguised(seed, derived=False):
 
     def cost(i, x):
         d, row = miss(x), rows[i]
-        value = d[row] @ (own[row] @ d / 2 + cross[row] @ d + push[row])
+        value = d[row] @ (own[row] @ d / 2 + cross[row] @ d + lean[row])
         return constants[i] + weights[i] * (value + curve(d[row])[0])
 
     def gradient(i, x):
         d, row = miss(x), rows[i]
-        slope = (own + cross)[row] @ d + push[row] + curve(d[row])[1]
+        slope = (own + cross)[row] @ d + lean[row] + curve(d[row])[1]
         return weights[i] / units[i] * slope
 
     def region(i):
@@ -87,5 +94,6 @@ def disguised(seed, derived=False):
         [lambda x, i=i: cost(i, x) for i in players],
         None if derived else [lambda x, i=i: gradient(i, x) for i in players],
         [region(i) for i in players],
+        shared=(a, b) if limited else None,
     )
     return Disguised(game, units, origins, answer)

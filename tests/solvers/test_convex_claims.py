@@ -7,7 +7,7 @@ import pytest
 
 import nashgym
 from nashgym.sets import Ball, Box, Simplex
-from tests.games.disguised import disguised
+from tests.games.disguised import KINDS, disguised
 
 FREE = Box(-np.inf, np.inf)
 
@@ -18,17 +18,17 @@ def solve_quietly(*args, **options):
         return nashgym.solve(*args, **options)
 
 
-def count_converged(seeds, derived=False, **options):
+def count_converged(seeds, derived=False, limited=False):
     """Fails on any false claim."""
     count = 0
     for seed in seeds:
         try:
-            case = disguised(seed, derived)
+            case = disguised(seed, derived, limited)
         except ValueError as error:
             if derived and "cannot be derived accurately" in str(error):
                 continue
             raise
-        solution = solve_quietly(case.game, **options)
+        solution = solve_quietly(case.game)
         if solution.converged:
             assert case.error(solution.profile) < 1e-4, seed
             assert solution.relative_nash_conv <= 1e-8, seed
@@ -50,6 +50,12 @@ def test_a_thousand_disguised_games_give_no_false_claim():
 @pytest.mark.slow
 def test_disguised_games_without_gradients_give_no_false_claim():
     assert count_converged(range(60), derived=True) >= 48
+
+
+@pytest.mark.slow
+def test_disguised_games_with_shared_limits_give_no_false_claim():
+    seeds = [seed for seed in range(36) if KINDS[seed % len(KINDS)] != "bilinear"]
+    assert count_converged(seeds, limited=True) >= 27
 
 
 @pytest.mark.parametrize("seed", range(12, 30))

@@ -56,9 +56,9 @@ class ConvexBatch(BoxedBatch):
         self.like = like or self.models[0]
         self.num_games, self.num_players = len(members), len(self.like.players)
         if self.like.used.sum() <= CHEAP_JACOBIAN:
-            self.auto_rounds = min(
-                max(MOST_RESPONSES // self.num_players, FEWEST_ROUNDS), MOST_ROUNDS
-            )
+            # A regret within shared limits takes about five responses, unless it is on a line.
+            responses = self.num_players * (5 if shared and self.like.start.shape[1] > 1 else 1)
+            self.auto_rounds = min(max(MOST_RESPONSES // responses, FEWEST_ROUNDS), MOST_ROUNDS)
 
     def take(self, indices: Array) -> Self:
         shared = self.shared and self.shared.take(indices)

@@ -14,7 +14,7 @@ from nashgym.games.convex.model import Model
 from nashgym.games.convex.region import norm
 from nashgym.games.convex.response import Problem
 
-EVEN_POINTS = 33
+EVEN_POINTS = 512  # shared among the players, though none gets fewer than 32
 NEAREST, FURTHEST = 1e-9, 1e6  # from a centre, as multiples of its size
 TOLERANCE = 1e-6  # a fall in slope, as a fraction of the gradient, that is put down to round-off
 HESSIAN_VARIABLES = 100
@@ -53,7 +53,9 @@ def _flattest(problem: Problem, corners: Array) -> Iterator[Line]:
             yield middle, mix @ spokes / np.abs(mix).sum(), np.array([-5.0, 0.0, 5.0])
 
 
-def _lines(problem: Problem, centre: Array, rng: np.random.Generator) -> Iterator[Line]:
+def _lines(
+    problem: Problem, centre: Array, points: int, rng: np.random.Generator
+) -> Iterator[Line]:
     region, count = problem.region, len(centre)
     size = max(norm(centre), float(region.lengths[0]))
     reach = min(FURTHEST * size, region.diameter)
@@ -63,7 +65,7 @@ def _lines(problem: Problem, centre: Array, rng: np.random.Generator) -> Iterato
 
     for direction in rng.normal(size=(min(count, 3), count)):
         ends = towards(direction, reach), towards(-direction, reach)
-        yield ends[0], ends[1] - ends[0], np.linspace(0, 1, EVEN_POINTS)
+        yield ends[0], ends[1] - ends[0], np.linspace(0, 1, points)
         for move in (end - centre for end in ends):
             if (length := norm(move)) > 0:
                 shortest = min(NEAREST * size, 1e-3 * length)
@@ -79,6 +81,7 @@ def _lines(problem: Problem, centre: Array, rng: np.random.Generator) -> Iterato
 def refuse_nonconvex(model: Model) -> None:
     players, rng = model.players, np.random.default_rng(0)
     reach = np.minimum([region.diameter for region in model.regions], 1e3 * model.radii)
+    points = 1 + 4 * max(EVEN_POINTS // 4 // sum(min(size, 3) for size in players.sizes), 8)
     profiles = [model.start, model.natural[0]]
     for _ in range(4):  # a cost may be convex against some strategies of the others only
         anywhere = model.start + reach[:, None] * rng.normal(size=model.start.shape)
@@ -86,7 +89,7 @@ def refuse_nonconvex(model: Model) -> None:
     for n, profile in enumerate(profiles):
         for i in range(len(players)):
             problem = model.problem(i, profile)
-            lines = _lines(problem, players.own(i, profile), rng)
+            lines = _lines(problem, players.own(i, profile), points, rng)
             for line in lines if n < 2 else [_sparse(next(lines))]:
                 if pair := _fall(problem, line):
                     first, second = (_shown(players.strategy(i, point)) for point in pair)
