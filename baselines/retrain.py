@@ -1,4 +1,4 @@
-"""Train the recipes again, and replace their stored weights: python baselines/retrain.py [NAME ...]
+"""Train recipes again, and replace their installed weights: python baselines/retrain.py [NAME ...]
 
 Whole runs, with their curves and logs, go to --runs. One that is there already is resumed, so
 delete it to start afresh.
@@ -11,9 +11,9 @@ from pathlib import Path
 import nashgym
 from nashgym.learning import train
 from nashgym.policies.trained.checkpoint import Checkpoint, save_checkpoint
+from nashgym.policies.trained.loading import INSTALLED
 
-HERE = Path(__file__).parent
-RECIPES = tomllib.loads((HERE / "recipes.toml").read_text(encoding="utf-8"))
+RECIPES = tomllib.loads(Path(__file__).with_name("recipes.toml").read_text(encoding="utf-8"))
 
 
 def retrain(name: str, runs: Path) -> None:
@@ -22,7 +22,7 @@ def retrain(name: str, runs: Path) -> None:
     for seed in recipe["seeds"]:
         part = Path(name, f"seed-{seed}")
         run = train(scenario, runs / part, resume=True, seed=seed, **recipe.get("settings", {}))
-        save_checkpoint(HERE / "weights" / part, run.policy, Checkpoint(runs / part).entry("run"))
+        save_checkpoint(INSTALLED / part, run.policy, Checkpoint(runs / part).entry("run"))
         print(part, *(f"{key}={value:.4g}" for key, value in run.curve[-1].items()), flush=True)
 
 

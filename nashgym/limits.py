@@ -30,6 +30,7 @@ MAX_EPOCHS = 10_000
 MAX_BATCH_SIZE = 10_000_000
 MAX_WIDTH = 8192
 MAX_DEPTH = 64
+MAX_TRAINING_SCENARIOS = 1000
 MAX_WEIGHTS = 2**26  # in all the networks of a run
 MAX_ROLLOUT_ENTRIES = 2**28  # observed numbers that a run keeps in memory
 

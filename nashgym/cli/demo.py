@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from nashgym.cli.common import JsonOption, print_json, progress_bar
-from nashgym.cli.policies import DEFAULT_POLICIES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from nashgym.evaluation.result import Evaluation
 
-SCENARIO = "siso-small-v0"
+SCENARIO, EPISODES, ROUNDS = "nash-weak-v0", 200, 32
+OTHERS = ("baseline:siso", "damped", "pda", "ptra", "best-response", "blind", "uniform")
 
 
 def demo(
@@ -25,7 +25,7 @@ def demo(
     ] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Train PPO on siso-small-v0 and score it against the Nash equilibrium."""
+    """Train stock PPO on nash-weak-v0 and score it against the Nash equilibrium."""
     import nashgym
     from nashgym.checks import one_of
     from nashgym.evaluation.plots import save_figure
@@ -33,25 +33,36 @@ def demo(
 
     path = out or _unused_path()
     one_of("file suffix", path.suffix.lower(), PICTURES)
-    policies: dict[str, Any] = {name: name for name in DEFAULT_POLICIES}
+    policies: dict[str, Any] = {name: name for name in OTHERS}
     curve: Sequence[Mapping[str, float]] = ()
     try:
         from nashgym.learning.demo import train_demo
     except ImportError as error:
-        typer.echo(f"{error}\nShowing the reference policies alone.", err=True)
+        typer.echo(f"{error}\nShowing the other policies alone.", err=True)
     else:
-        typer.echo(f"Training PPO on {SCENARIO}: 4 links, each raising its own rate.", err=True)
+        typer.echo(
+            f"Training stock PPO on {SCENARIO}: 4 links, each raising its own rate.", err=True
+        )
         with progress_bar("Training") as update:
             policy, curve = train_demo(
                 SCENARIO, seed, lambda done, total, gap: update(done, total, f"NashConv {gap:.1%}")
             )
         policies = {"PPO": policy, **policies}
-    result = nashgym.evaluate(policies, SCENARIO, baselines=["equilibrium"])
+    result = nashgym.evaluate(
+        policies,
+        SCENARIO,
+        EPISODES,
+        baselines=["equilibrium"],
+        external_regret=False,
+        max_cycles=ROUNDS,
+    )
     if as_json:
         print_json(result.to_dict())
     else:
-        print(f"\n{SCENARIO}: 200 held-out channels, with 95% intervals\n\n{result}\n")
+        print(f"\n{SCENARIO}: round {ROUNDS} on {EPISODES} held-out channels, with 95% intervals")
+        print(f"\n{result}\n")
         print("NashConv is what the links would gain by best responses: 0 at an equilibrium.")
+        print("blind ignores the other links. baseline:siso is an installed, learned update rule.")
     saved = save_figure(_figure(result, curve), path)
     typer.echo(f"Saved the plot to {saved.absolute()}", err=as_json)
 
@@ -62,14 +73,23 @@ def _unused_path() -> Path:
 
 
 def _figure(result: "Evaluation", curve: Sequence[Mapping[str, float]]) -> "Figure":
-    from nashgym.evaluation.plots import PERCENT, summary, tidy
+    from matplotlib.figure import Figure
 
-    figure = summary(result, spare_panels=1 if curve else 0)
-    if curve:
-        axes = figure.axes[0]
-        axes.plot([p["steps"] / 1000 for p in curve], [p["relative_nash_conv"] for p in curve])
-        axes.set(xlabel="thousands of agent steps", ylabel="relative NashConv", yscale="log")
-        axes.set_title("PPO learns")
-        axes.yaxis.set_major_formatter(PERCENT)
-        tidy(axes)
+    from nashgym.evaluation.plots import legend_below, percent_scale, tidy
+    from nashgym.evaluation.result import PANELS
+
+    if not curve:
+        return result.plot()
+    figure = Figure(figsize=(13.5, 4.3), layout="constrained")
+    learning, *others = figure.subplots(1, 1 + len(PANELS))
+    learning.plot([p["steps"] / 1000 for p in curve], [p["relative_nash_conv"] for p in curve])
+    learning.set(xlabel="thousands of agent steps", ylabel="relative NashConv", yscale="log")
+    learning.set_title("Stock PPO learns")
+    percent_scale(learning.yaxis)
+    tidy(learning)
+    for axes, (panel, title) in zip(others, PANELS.items(), strict=True):
+        result.plot(panel, axes)
+        axes.set_title(title)
+        axes.get_legend().remove()
+    legend_below(figure, list(result))
     return figure

@@ -29,19 +29,24 @@ def train(
     ] = None,
     reward: Annotated[
         str | None,
-        _text("rate, regret, sum-rate or externality. By default rate; externality on 1 carrier."),
+        _text("payoff, rate, regret, sum-rate or externality. The default suits the scenario."),
     ] = None,
     seed: Annotated[int | None, typer.Option(min=0, help="The training seed; 0 if none.")] = None,
     steps: Annotated[
         int | None, typer.Option(min=1, help="Summed over links. The default suits the scenario.")
     ] = None,
-    algorithm: Annotated[str | None, _text("ppo (the default) or sac.")] = None,
+    algorithm: Annotated[
+        str | None, _text("ppo (the default), sac, or unrolled for an update rule.")
+    ] = None,
     learners: Annotated[str | None, _text("shared (the default) or independent.")] = None,
     opponents: Annotated[
         str | None, _text("Train link 0 alone; this reference policy runs the others.")
     ] = None,
     network: Annotated[str | None, _text("carrier (the default, of any size) or mlp.")] = None,
-    observation: Annotated[str | None, _text("local, neighbours or global.")] = None,
+    observation: Annotated[str | None, _text("local, neighbours, global or payoff.")] = None,
+    discount: Annotated[
+        float | None, typer.Option(help="The weight of the next round's return; 0 if none.")
+    ] = None,
     tune: Annotated[
         list[str] | None,
         typer.Option(
@@ -53,13 +58,15 @@ def train(
     settings: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Train a policy with Stable-Baselines3, and save it with its learning curve."""
+    """Train a policy and save it with its learning curve."""
     from nashgym.checks import one_of
-    from nashgym.learning.recipe import SETTINGS, tuned_recipe
+    from nashgym.learning.recipe import SETTINGS
+    from nashgym.learning.trainers import tuned_recipe
+    from nashgym.learning.training import train as run_training
 
     source = resolve_scenario(scenario, settings)
     named = {"reward": reward, "seed": seed, "steps": steps, "algorithm": algorithm}
-    named |= {"learners": learners, "opponents": opponents}
+    named |= {"learners": learners, "opponents": opponents, "discount": discount}
     named |= {"network": network, "observation": observation}
     given = {
         one_of("setting", k, SETTINGS): parse_value(v) for k, v in map(split_setting, tune or ())
@@ -68,8 +75,6 @@ def train(
     if out is None:
         recipe = tuned_recipe(source, given)
         out = Path("runs", f"{Path(scenario).stem}-{recipe.reward}-{recipe.seed}")
-
-    from nashgym.learning.training import train as run_training
 
     try:
         with progress_bar("Training") as update:
@@ -95,7 +100,8 @@ def train(
 
 
 def _scores(point: dict[str, float]) -> str:
-    return f"NashConv {point['relative_nash_conv']:.3%}, sum rate {point['sum_rate']:.4g} bit"
+    rate = f", sum rate {point['sum_rate']:.4g} bit" if "sum_rate" in point else ""
+    return f"NashConv {point['relative_nash_conv']:.3%}{rate}"
 
 
 def _evaluate_command(

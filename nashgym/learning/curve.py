@@ -1,5 +1,6 @@
 """The learning curve: its points, its file and its picture."""
 
+import io
 import math
 import warnings
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ from nashgym.storage import write_atomically
 CURVE_SEED = 1  # final scores default to seed 0, which is thus never used to choose a policy
 COLUMNS = ("steps", "relative_nash_conv", "sum_rate")
 TABLE, PICTURE = "curve.csv", "curve.png"
+SIGNATURE = "nashgym learning curve"  # in the picture's metadata
 
 Point = dict[str, float]
 
@@ -20,6 +22,7 @@ Point = dict[str, float]
 def curve_point(policy: Any, steps: int, scenario: ScenarioLike, **options: Any) -> Point:
     """Score on held-out channels. `options` are those of `evaluate`."""
     quick: dict[str, Any] = {"seed": CURVE_SEED, "baselines": (), "workers": 1}
+    quick["external_regret"] = False
     with warnings.catch_warnings():
         # Repeats of a small test split only narrow the intervals, and a curve shows none.
         warnings.filterwarnings("ignore", ".* samples? to evaluate on")
@@ -39,7 +42,7 @@ def save_picture(folder: Path, curve: Sequence[Point], title: str) -> None:
     from matplotlib.ticker import EngFormatter
 
     from nashgym.evaluation.metrics import METRICS
-    from nashgym.evaluation.plots import FLOOR, PERCENT, save_figure, tidy
+    from nashgym.evaluation.plots import FLOOR, PERCENT, tidy
 
     names = [name for name in (*COLUMNS[1:], "own_regret") if name in curve[0]]
     figure = Figure(figsize=(4.6 * len(names), 3.8), layout="constrained")
@@ -55,4 +58,16 @@ def save_picture(folder: Path, curve: Sequence[Point], title: str) -> None:
             axes.yaxis.set_major_formatter(PERCENT)
         tidy(axes)
     figure.suptitle(title, parse_math=False)
-    save_figure(figure, folder / PICTURE)
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=150, metadata={"Title": SIGNATURE})
+    write_atomically(folder / PICTURE, picture.getvalue())
+
+
+def wrote(path: Path) -> bool:
+    """Whether this is a table or a picture that a run saved."""
+    try:
+        with path.open("rb") if path.is_file() else io.BytesIO() as file:
+            start = file.read(512)
+    except OSError:
+        return False
+    return start.startswith(",".join(COLUMNS[:2]).encode()) or SIGNATURE.encode() in start

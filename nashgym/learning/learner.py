@@ -1,16 +1,17 @@
-"""A Stable-Baselines3 model built from a recipe, with its state as plain arrays."""
+"""PPO and SAC from Stable-Baselines3, built from a recipe."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from nashgym.checks import Array
+from nashgym.envs.core import Core
 from nashgym.learning.extra import train_extra
 from nashgym.learning.modules import CarrierPpoPolicy, CarrierSacPolicy
 from nashgym.learning.recipe import SELFISH_REWARDS, Recipe
+from nashgym.learning.trainer import Trainer, require_room
 from nashgym.learning.training_env import TrainingEnv
+from nashgym.learning.tuning import sb3_defaults
 from nashgym.policies.trained.base import Design, TrainedPolicy
 from nashgym.policies.trained.checkpoint import sb3_training
 from nashgym.policies.trained.feedforward import FeedforwardPolicy
@@ -21,17 +22,22 @@ with train_extra():
     from stable_baselines3 import PPO, SAC
     from stable_baselines3.common.logger import Logger
 
-BOUNDS_WEIGHT = 0.3  # see CarrierPpoPolicy.evaluate_actions
+BOUNDS_WEIGHT = 0.3  # see CarrierPpoPolicy
 SAC_ENTROPY = 0.02  # bits a carrier for each nat, shared among the action's entries
 SAC_MEMORY = 100  # steps of every slot
 
 
-class Learner:
-    """Trains in stages. `done` is the number of steps that an earlier run has taken."""
+class Learner(Trainer):
+    """One round is one episode of every game, which is also one rollout of PPO."""
+
+    choices: ClassVar = {"network": ("carrier", "mlp")}
+    ignored = ("also", "spread_db")
+    defaults = staticmethod(sb3_defaults)
 
     def __init__(self, scenario: Scenario, recipe: Recipe, done: int = 0) -> None:
-        self.recipe, self.env = recipe, TrainingEnv(scenario, recipe)
-        core = self.env.core
+        super().__init__(scenario, recipe, done)
+        core = Core(scenario, observation=recipe.observation)
+        _require_sense(recipe)
         parts = core.num_carriers if recipe.network == "carrier" else 1
         self.design = Design(
             recipe.network,
@@ -43,6 +49,9 @@ class Learner:
             learners=core.num_links if recipe.learners == "independent" else 1,
             squashed=recipe.algorithm == "sac",
         )
+        _require_room(core, recipe, self.design)
+        self.env = TrainingEnv(scenario, recipe)
+        self.round_size = self.env.num_envs * recipe.max_cycles
         # Game n gets `seed + n`, so nearby seeds would share nearly all their channels.
         channels, weights = np.random.SeedSequence([recipe.seed, done]).generate_state(2, np.uint64)
         self.env.seed(int(channels))
@@ -50,24 +59,21 @@ class Learner:
         build = self._ppo if recipe.algorithm == "ppo" else self._sac
         self.model: Any = build(
             {"design": self.design, "sample": sample.reshape(len(sample), parts, -1)},
-            {"env": self.env, "gamma": 0.0, "seed": int(weights) % 2**32, "device": "cpu"},
+            {
+                "env": self.env,
+                "gamma": recipe.discount,
+                "seed": int(weights) % 2**32,
+                "device": "cpu",
+            },
         )
         self.model.num_timesteps = done
-        self.model.lr_schedule = lambda _: recipe.learning_rate * max(1 - self._progress(), 0.01)
+        self.model.lr_schedule = lambda _: self._learning_rate()
         self.model.set_logger(Logger(None, []))
         self.env.seed(int(channels))
 
-    @property
-    def steps(self) -> int:
-        return int(self.model.num_timesteps)
-
-    @property
-    def round_size(self) -> int:
-        """The steps in one episode of every game, which is also one rollout of PPO."""
-        return self.env.num_envs * self.recipe.max_cycles
-
-    def _progress(self) -> float:
-        return min(self.steps / self.recipe.steps, 1.0)
+    def _learning_rate(self) -> float:
+        self.steps = int(self.model.num_timesteps)
+        return self.learning_rate
 
     def _mlp(self) -> dict[str, Any]:
         return {"net_arch": [self.recipe.width] * self.recipe.depth, "activation_fn": torch.nn.Tanh}
@@ -77,18 +83,17 @@ class Learner:
         if size < 2:
             raise ValueError("PPO needs 2 steps or more in a rollout: raise games or max_cycles.")
         policy: Any = CarrierPpoPolicy
-        options = carrier | {"critic": recipe.baseline == "critic"}
+        bounds_weight = BOUNDS_WEIGHT if recipe.reward in SELFISH_REWARDS else 0.0
+        options = carrier | {"critic": recipe.baseline == "critic", "bounds_weight": bounds_weight}
         if recipe.network == "mlp":
             policy = "MlpPolicy"
             options = self._mlp() | {"log_std_init": math.log(recipe.first_noise)}
-        bounded = recipe.network == "carrier" and recipe.reward in SELFISH_REWARDS
         model = PPO(
             policy,
             policy_kwargs=options,
             n_steps=recipe.max_cycles,
             batch_size=_nearest_divisor(size, recipe.batch_size),
             n_epochs=recipe.epochs,
-            ent_coef=BOUNDS_WEIGHT if bounded else 0.0,
             **common,
         )
         self.env.usual_actions = lambda: model.policy.action_dist.mode().numpy()
@@ -105,18 +110,18 @@ class Learner:
             batch_size=recipe.batch_size,
             gradient_steps=math.ceil(recipe.epochs * slots / recipe.batch_size),
             ent_coef=SAC_ENTROPY / self.env.core.action_space.shape[0],
-            target_update_interval=2**62,  # the targets have no part at a discount of 0
+            target_update_interval=1 if recipe.discount else 2**62,  # else targets have no part
             **common,
         )
 
-    def learn(self, until: int, after_round: Callable[[], object]) -> None:
-        recipe = self.recipe
-        while self.steps < until:
-            if isinstance(self.model.policy, CarrierPpoPolicy):
-                fall = (recipe.last_noise / recipe.first_noise) ** self._progress()
-                self.model.policy.log_std.fill_(math.log(recipe.first_noise * fall))
-            self.model.learn(self.round_size, reset_num_timesteps=False, log_interval=None)
-            after_round()
+    def train_round(self) -> dict[str, float]:
+        recipe, logged = self.recipe, self.model.logger.name_to_value
+        if isinstance(self.model.policy, CarrierPpoPolicy):
+            fall = (recipe.last_noise / recipe.first_noise) ** self.progress
+            self.model.policy.log_std.fill_(math.log(recipe.first_noise * fall))
+        self.model.learn(self.round_size, reset_num_timesteps=False, log_interval=None)
+        self.steps = int(self.model.num_timesteps)
+        return {name: float(value) for name, value in logged.items()}
 
     def policy(self) -> TrainedPolicy:
         policy, is_ppo = self.model.policy, self.recipe.algorithm == "ppo"
@@ -132,34 +137,34 @@ class Learner:
         weights = dict(zip(FeedforwardPolicy.shapes(self.design), arrays, strict=True))
         return FeedforwardPolicy(self.design, weights, training)
 
-    def _optimisers(self) -> list[torch.optim.Optimizer]:
+    def parts(self) -> tuple[torch.nn.Module, list[torch.optim.Optimizer]]:
         policy = self.model.policy
         owners = [policy] if self.recipe.algorithm == "ppo" else [policy.actor, policy.critic]
-        return [owner.optimizer for owner in owners]
+        return policy, [owner.optimizer for owner in owners]
 
-    def state(self) -> dict[str, Array]:
-        """Every network and optimiser, for going on later."""
-        tensors = {f"policy/{name}": t for name, t in self.model.policy.state_dict().items()}
-        for n, optimiser in enumerate(self._optimisers()):
-            for index, moments in optimiser.state_dict()["state"].items():
-                tensors |= {f"optimiser{n}/{index}/{name}": t for name, t in moments.items()}
-        return {name: tensor.numpy().copy() for name, tensor in tensors.items()}
 
-    def restore(self, state: dict[str, Array]) -> None:
-        def part(prefix: str) -> dict[str, torch.Tensor]:
-            names = [name for name in state if name.startswith(prefix)]
-            return {name.removeprefix(prefix): torch.tensor(state[name]) for name in names}
+def _require_sense(recipe: Recipe) -> None:
+    if recipe.network == "carrier" and recipe.observation == "payoff":
+        raise ValueError("The payoff observation is not laid out by carrier: use network 'mlp'.")
+    if recipe.baseline == "counterfactual" and recipe.discount:
+        raise ValueError(
+            "The counterfactual baseline replays one round, so it needs a discount of 0: use "
+            "baseline 'critic'."
+        )
 
-        self.model.policy.load_state_dict(part("policy/"))
-        for n, optimiser in enumerate(self._optimisers()):
-            moments: dict[int, dict[str, torch.Tensor]] = {}
-            for key, tensor in part(f"optimiser{n}/").items():
-                index, name = key.split("/")
-                moments.setdefault(int(index), {})[name] = tensor
-            optimiser.load_state_dict(optimiser.state_dict() | {"state": moments})
+
+def _require_room(core: Core, recipe: Recipe, design: Design) -> None:
+    slots = recipe.games * (1 if recipe.opponents else core.num_links)
+    is_ppo, parts = recipe.algorithm == "ppo", core.action_shape[2] // design.outputs
+    kept = slots * (recipe.max_cycles if is_ppo else SAC_MEMORY)
+    batch = max(slots, min(recipe.batch_size, kept) if is_ppo else recipe.batch_size)
+    entries = parts * (kept * design.inputs + batch * design.width * design.depth)
+    weights = sum(map(math.prod, FeedforwardPolicy.shapes(design).values()))
+    require_room(design.learners * weights, entries)
 
 
 def _nearest_divisor(total: int, wanted: int) -> int:
     """So that no minibatch is a small remainder."""
-    divisors = (size for size in range(2, total + 1) if total % size == 0)
+    small = [size for size in range(1, math.isqrt(total) + 1) if total % size == 0]
+    divisors = sorted({*small, *(total // size for size in small)} - {1})
     return min(divisors, key=lambda size: abs(math.log(size / wanted)))

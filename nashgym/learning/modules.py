@@ -93,10 +93,23 @@ class _Heads(nn.Module):
 
 
 class CarrierPpoPolicy(ActorCriticPolicy):
-    """Its exploration, `log_std`, is set from outside."""
+    """Its exploration, `log_std`, is set from outside.
 
-    def __init__(self, *spaces: Any, design: Design, sample: Array, critic: bool, **rest: Any):
-        self._parts = design, sample, critic
+    Clipped actions give no gradient, so a policy that drifts wholly out of bounds would stay there.
+    A penalty of `bounds_weight` therefore pulls the largest mean action back into [0, 1]. A selfish
+    link loses nothing by this, as its action is shrunk to fit its limits.
+    """
+
+    def __init__(
+        self,
+        *spaces: Any,
+        design: Design,
+        sample: Array,
+        critic: bool,
+        bounds_weight: float,
+        **rest: Any,
+    ) -> None:
+        self._parts, self.bounds_weight = (design, sample, critic), bounds_weight
         super().__init__(*spaces, **rest)
 
     def _build(self, lr_schedule: Any) -> None:
@@ -108,15 +121,17 @@ class CarrierPpoPolicy(ActorCriticPolicy):
         self.log_std = nn.Parameter(torch.zeros(()), requires_grad=False)
         self.optimizer = torch.optim.Adam(self.parameters(), lr_schedule(1), fused=True)
 
-    def evaluate_actions(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """In place of the entropy, which is fixed, rewards a largest mean action within [0, 1].
+    def _get_action_dist_from_latent(self, latent_pi: Tensor) -> Any:
+        if self.bounds_weight and latent_pi.requires_grad:
+            # PPO's loss has no place for a penalty, so its gradient joins on the way back.
+            means = latent_pi.detach().requires_grad_()
+            (slope,) = torch.autograd.grad(self._bounds_penalty(means), means)
+            latent_pi.register_hook(lambda gradient: gradient + slope)
+        return super()._get_action_dist_from_latent(latent_pi)
 
-        Clipped actions give no gradient, so a policy that drifts wholly out of bounds would stay
-        there. A selfish link loses nothing by this, as its action is shrunk to fit its limits.
-        """
-        values, log_probability, _ = super().evaluate_actions(obs, actions)
-        largest = self.action_dist.mode().amax(1)
-        return values, log_probability, -((largest - largest.clamp(0, 1)) ** 2)
+    def _bounds_penalty(self, means: Tensor) -> Tensor:
+        largest = means.amax(1)
+        return self.bounds_weight * ((largest - largest.clamp(0, 1)) ** 2).mean()
 
 
 class _LearnedNoise(nn.Module):

@@ -1,86 +1,130 @@
 """`train`: a run in stages, each ending with a score and a checkpoint."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import asdict, dataclass, replace
-from importlib.metadata import version
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from nashgym.checks import one_of
-from nashgym.documents import plain
-from nashgym.envs.core import DEFAULT_SCENARIO
+from nashgym.envs.core import DEFAULT_SCENARIO, Core
+from nashgym.envs.options import checks_keywords
 from nashgym.learning import curve as curves
+from nashgym.learning import run_folder
 from nashgym.learning.curve import Point
 from nashgym.learning.extra import train_extra
-from nashgym.learning.learner import Learner
-from nashgym.learning.recipe import SETTINGS, Recipe, tuned_recipe
+from nashgym.learning.recipe import SETTINGS
+from nashgym.learning.trainer import Trainer
+from nashgym.learning.trainers import trainer_of, tuned_recipe
 from nashgym.policies.trained.base import TrainedPolicy
-from nashgym.policies.trained.checkpoint import (
-    DOCUMENT,
-    TENSOR_FILE,
-    Checkpoint,
-    Folder,
-    save_checkpoint,
-)
-from nashgym.scenarios.base import Scenario
+from nashgym.policies.trained.checkpoint import Folder
 from nashgym.scenarios.registry import ScenarioLike, get_scenario
-from nashgym.version import __version__
+from nashgym.storage import as_path, locked_folder
 
 with train_extra():
     import torch
-    from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
+    from torch.utils.tensorboard import SummaryWriter
 
 STAGES = 20
 CURVE_STEPS, MOST_CURVE_EPISODES, CURVE_CARRIERS = 16, 100, 4096
 
+OnProgress = Callable[[int, int, Point], object]
+
 
 @dataclass(frozen=True)
 class TrainingRun:
-    """`curve` is a list of dicts with `steps`, `relative_nash_conv` and `sum_rate`."""
+    """`curve` is a list of dicts with `steps`, `relative_nash_conv` and, for radios, `sum_rate`."""
 
     policy: TrainedPolicy
     curve: list[Point]
     settings: dict[str, Any]
 
 
+@checks_keywords
 def train(
     scenario: ScenarioLike = DEFAULT_SCENARIO,
     out: Folder | None = None,
     *,
     resume: bool = False,
-    on_progress: Callable[[int, int, Point], object] | None = None,
-    **settings: Any,
+    on_progress: OnProgress | None = None,
+    algorithm: str | None = None,
+    network: str | None = None,
+    reward: str | None = None,
+    observation: str | None = None,
+    seed: int | None = None,
+    steps: int | None = None,
+    games: int | None = None,
+    max_cycles: int | None = None,
+    learning_rate: float | None = None,
+    width: int | None = None,
+    depth: int | None = None,
+    learners: str | None = None,
+    opponents: str | None = None,
+    baseline: str | None = None,
+    discount: float | None = None,
+    batch_size: int | None = None,
+    epochs: int | None = None,
+    first_noise: float | None = None,
+    last_noise: float | None = None,
+    also: Sequence[str] | None = None,
+    spread_db: float | None = None,
 ) -> TrainingRun:
-    """Train links to raise the reward of each round, with Stable-Baselines3.
+    """Train a policy for the links of a scenario. A setting left at None gets a tuned default.
 
     Args:
+        scenario: A name, a TOML path, a `Scenario`, one game, or a function that draws one.
         out: A folder for the checkpoint, the learning curve and TensorBoard's log.
         resume: Go on with the run in `out`, under its settings. Only `steps` may change.
         on_progress: Called with the steps done, their total and the curve's latest point.
-        **settings: `reward`, `seed`, `steps`, `algorithm` ("ppo" or "sac"), `learners` ("shared"
-            or "independent"), `opponents` (a reference policy) and the others that
-            docs/training.md lists. Their defaults depend on the scenario.
+        algorithm: "ppo" (the default) or "sac" from Stable-Baselines3, or "unrolled", which
+            trains an update rule by gradients through the game.
+        network: "carrier" (the default, which runs at any size) or "mlp"; "rule" if unrolled.
+        reward, observation: Their names, as for `parallel_env`.
+        seed: Picks the first weights and the training channels. By default 0.
+        steps: The length of the run, in rounds summed over the links that learn.
+        games, max_cycles: The games played at once, and the rounds in a training episode.
+        learning_rate: At the start. It falls linearly.
+        width, depth: The units in a hidden layer, and the number of such layers.
+        learners: "shared" for one policy on all links, or "independent" for one each.
+        opponents: A reference policy's name. It plays every link but link 0, which learns alone.
+        baseline: What a reward is compared with: "counterfactual", which the simulator gets by
+            replaying the round, or a learned "critic", which is model-free.
+        discount: The weight of the next round's return, from 0 (the default) to 0.9999. Above 0,
+            the baseline is the critic.
+        batch_size, epochs: The steps in a minibatch, and how often each step is used.
+        first_noise, last_noise: The standard deviation of PPO's actions, at the start and the end.
+        also: If unrolled, the names of more scenarios, which take turns with `scenario`.
+        spread_db: If unrolled, each batch's gains are all moved by up to this many dB either way,
+            and its cross gains again, so that the rule meets more kinds of game.
+
+    Returns:
+        A `TrainingRun` with the `policy`, its learning `curve` and all the `settings`.
+
+    Example:
+        >>> run = train("nash-weak-v0", network="mlp", steps=64, games=4, max_cycles=4)
+        >>> run.policy.training
+        'model-free'
     """
-    given = {
-        one_of("setting", name, SETTINGS): value
-        for name, value in settings.items()
-        if value is not None
-    }
-    source, folder = get_scenario(scenario), None if out is None else Path(out)
+    arguments = locals()
+    given = {name: arguments[name] for name in SETTINGS if arguments[name] is not None}
+    source, folder = get_scenario(scenario), None if out is None else as_path(out, "out")
     if resume and folder is None:
         raise ValueError("resume needs the run's folder: pass out.")
-    with _one_thread():
-        if folder is not None and resume and (folder / DOCUMENT).exists():
-            learner, curve = _resumed(Checkpoint(folder), source, given)
-        else:
+    if on_progress is not None and not callable(on_progress):
+        raise ValueError(f"on_progress must be a function, got {on_progress!r:.60}.")
+    with _one_thread(), ExitStack() as held:
+        trainer, curve = None, list[Point]()
+        if not (folder and resume and run_folder.holds_run(folder)):
             recipe = tuned_recipe(source, given)
-            if folder is not None:
-                _require_unused(folder)
-            learner, curve = Learner(source, recipe), []
-        _Run(source, learner, curve, folder, on_progress).finish()
-    return TrainingRun(learner.policy(), curve, asdict(learner.recipe))
+            trainer = trainer_of(recipe)(source, recipe)  # so that bad settings leave no folder
+        if folder is not None:
+            held.enter_context(locked_folder(folder))
+            if resume and run_folder.holds_run(folder):
+                trainer, curve = run_folder.resumed(folder, source, given)
+            run_folder.require_ours(folder, resume)
+        assert trainer is not None
+        held.enter_context(closing(_Run(trainer, curve, folder, on_progress))).finish()
+    return TrainingRun(trainer.policy(), curve, asdict(trainer.recipe))
 
 
 @contextmanager
@@ -94,127 +138,63 @@ def _one_thread() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-def _require_unused(folder: Path) -> None:
-    if (folder / DOCUMENT).exists():
-        raise ValueError(
-            f"{folder} holds a run already. Go on with it (--resume), or choose another folder."
-        )
-    if folder.exists() and not folder.is_dir():
-        raise ValueError(f"{folder} is a file; training needs a folder to write to.")
-    for path in folder.glob("*"):
-        tensors = TENSOR_FILE.fullmatch(path.name)
-        # Untrained weights are what a kill during the very first save leaves.
-        if path.name in (curves.TABLE, curves.PICTURE) or (tensors and int(tensors[2])):
-            raise ValueError(f"Training would overwrite {path}. Choose another folder.")
-
-
-def _number(stored: Any) -> float:
-    """JSON has null for the infinite relative NashConv of a policy that sends nothing."""
-    return math.inf if stored is None else stored + 0
-
-
-def _resumed(
-    checkpoint: Checkpoint, scenario: Scenario, given: dict[str, Any]
-) -> tuple[Learner, list[Point]]:
-    run, folder = checkpoint.entry("run"), checkpoint.folder
-    stored, done = checkpoint.entry("run", "settings"), checkpoint.entry("run", "steps", kind=int)
-    try:
-        recipe = Recipe(**stored)
-        names = dict.fromkeys([*curves.COLUMNS, *run["curve"][0]])
-        curve = [{name: _number(point[name]) for name in names} for point in run["curve"]]
-    except (TypeError, ValueError, LookupError) as error:
-        raise checkpoint.damaged(f"in its settings or curve, {str(error).rstrip('.')}") from None
-    if done != curve[-1]["steps"] or done < 0:
-        raise checkpoint.damaged(f"its curve does not end at its step, {done}")
-    same_name = scenario.table is not None or run.get("scenario") == scenario.name
-    if not same_name or run.get("scenario_keys") != plain(scenario.table):
-        raise ValueError(
-            f"{folder} was trained on {run.get('scenario')}, which differs from {scenario.name} "
-            "as given now. Resume on the same scenario, or train in another folder."
-        )
-    for name, value in given.items():
-        if name != "steps" and value != getattr(recipe, name):
-            raise ValueError(
-                f"{folder} was trained with {name} {getattr(recipe, name)!r}, got {value!r}. "
-                "A resumed run keeps every setting but steps."
-            )
-    if "trainer" not in checkpoint.entry("files"):
-        raise ValueError(f"{folder} holds weights without a trainer's state, so it cannot resume.")
-    learner, state = Learner(scenario, replace(recipe, **given), done), checkpoint.arrays("trainer")
-    try:
-        learner.restore(state)
-    except (RuntimeError, ValueError):
-        raise checkpoint.damaged("the trainer's state does not match the settings") from None
-    return learner, curve
-
-
 @dataclass
 class _Run:
-    scenario: Scenario
-    learner: Learner
+    trainer: Trainer
     curve: list[Point]
     folder: Path | None
-    on_progress: Callable[[int, int, Point], object] | None
+    on_progress: OnProgress | None
+    log: SummaryWriter | None = None
 
     def finish(self) -> None:
-        learner, recipe = self.learner, self.learner.recipe
-        rounds = math.ceil(recipe.steps / learner.round_size)
-        self.total = max(rounds * learner.round_size, learner.steps)
-        try:
-            if not self.curve:
+        trainer = self.trainer
+        rounds = math.ceil(trainer.recipe.steps / trainer.round_size)
+        self.total = max(rounds * trainer.round_size, trainer.steps)
+        if not self.curve:
+            self._record()
+        if self.folder is not None and trainer.steps < self.total:
+            (self.folder / curves.PICTURE).unlink(missing_ok=True)  # it is about to be out of date
+            self.log = SummaryWriter(str(self.folder / run_folder.LOG))
+        self._report_score()
+        for stage in range(1, STAGES + 1):
+            until = math.ceil(rounds * stage / STAGES) * trainer.round_size
+            if trainer.steps < until:
+                while trainer.steps < until:
+                    self._report(trainer.train_round())
                 self._record()
-            if self.folder is not None and learner.steps < self.total:
-                log = TensorBoardOutputFormat(str(self.folder / "tensorboard"))
-                learner.model.set_logger(Logger(None, [log]))
-            self._report()
-            for stage in range(1, STAGES + 1):
-                until = math.ceil(rounds * stage / STAGES) * learner.round_size
-                if learner.steps < until:
-                    learner.learn(until, self._after_round)
-                    self._record()
-                    self._report()
-        finally:
-            learner.model.logger.close()
+                self._report_score()
         if self.folder is not None:
-            title = (
-                f"{recipe.algorithm.upper()} on {self.scenario.name:.60}, {recipe.reward} reward"
-            )
+            recipe, name = trainer.recipe, trainer.scenario.name
+            title = f"{recipe.algorithm} on {name:.60}, {recipe.reward} reward: held-out channels"
             curves.save_table(self.folder, self.curve)
-            curves.save_picture(self.folder, self.curve, f"{title}: held-out channels")
+            curves.save_picture(self.folder, self.curve, title)
 
-    def _after_round(self) -> None:
-        self.learner.model.logger.dump(self.learner.steps)
+    def close(self) -> None:
+        if self.log is not None:
+            self.log.close()
+
+    def _report(self, values: Mapping[str, float]) -> None:
+        if self.log is not None:
+            for name, value in values.items():
+                self.log.add_scalar(name, value, self.trainer.steps)
         if self.on_progress is not None:
-            self.on_progress(self.learner.steps, self.total, self.curve[-1])
+            self.on_progress(self.trainer.steps, self.total, self.curve[-1])
 
-    def _report(self) -> None:
-        for name, value in self.curve[-1].items():
-            if name != "steps":
-                self.learner.model.logger.record(f"eval/{name}", value)
-        self._after_round()
+    def _report_score(self) -> None:
+        self._report({f"eval/{k}": value for k, value in self.curve[-1].items() if k != "steps"})
 
     def _record(self) -> None:
-        learner, core, policy = self.learner, self.learner.env.core, self.learner.policy()
+        trainer, core, policy = self.trainer, Core(self.trainer.scenario), self.trainer.policy()
         policy.batched = True  # even independent learners can, as here they play all the links
         episodes = math.ceil(CURVE_CARRIERS / (core.num_links * core.num_carriers))
         point = curves.curve_point(
             policy,
-            learner.steps,
-            self.scenario,
+            trainer.steps,
+            trainer.scenario,
             episodes=min(episodes, MOST_CURVE_EPISODES),
-            opponents=learner.recipe.opponents,
+            opponents=trainer.recipe.opponents,
             max_cycles=CURVE_STEPS,
         )
         self.curve.append(point)
         if self.folder is not None:
-            libraries = {name: version(name) for name in ("stable-baselines3", "torch")}
-            run = {
-                "scenario": self.scenario.name,
-                "scenario_keys": self.scenario.table,
-                "settings": asdict(learner.recipe),
-                "steps": learner.steps,
-                "versions": {"nashgym": __version__, **libraries},
-                "curve": self.curve,
-            }
-            save_checkpoint(self.folder, policy, run, learner.state())
-            curves.save_table(self.folder, self.curve)
+            run_folder.save_run(self.folder, trainer, self.curve)

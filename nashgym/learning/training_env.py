@@ -1,12 +1,16 @@
 """The environment as `train` shows it to Stable-Baselines3."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 from gymnasium.spaces import Box
 
 from nashgym.checks import Array
 from nashgym.envs.core import Core
+from nashgym.envs.rewards import REWARDS
+from nashgym.games.radio import RadioBatch
 from nashgym.learning.recipe import SELFISH_REWARDS, Recipe
 from nashgym.learning.vec_env import Infos, SharedPolicyVecEnv, VecEnv
 from nashgym.policies.single_link import Opponents
@@ -16,25 +20,30 @@ from nashgym.scenarios.base import Scenario
 def counterfactual_advantages(core: Core, usual: Array, links: Array) -> Array:
     """(games, links): each link's last reward, less what its part of `usual` would have earned.
 
-    Regret and own rate differ by a term that a link's action does not change. So do the
+    Regret and own payoff differ by a term that a link's action does not change. So do the
     externality reward and the sum rate.
     """
-    games, x = core.met, core.profile
+    games, x = core.last_games, core.profile
     if core.reward in SELFISH_REWARDS:
-        return (core.rates - games.payoffs(usual, core.interference))[:, links]
-    advantages = np.empty((core.num_games, len(links)))
+        earned = games.payoffs if core.reward != "rate" else cast(RadioBatch, games).rates
+        now = core.payoffs if core.reward != "rate" else core.rates
+        return (now - earned(usual, core.measured))[:, links]
+    total = partial(REWARDS["sum-rate"].pay, games)
+    now, advantages = total(x, core.measured, core.payoffs), np.empty((len(x), len(links)))
     for column, link in enumerate(links):
         swapped = x.copy()
         swapped[:, link] = usual[:, link]
-        advantages[:, column] = (core.rates - games.payoffs(swapped, games.measure(swapped))).sum(1)
+        measured = games.measure(swapped)
+        replayed = total(swapped, measured, games.payoffs(swapped, measured))
+        advantages[:, column] = (now - replayed)[:, link]
     return advantages
 
 
 class TrainingEnv(SharedPolicyVecEnv):
     """One slot for each link that learns, with rewards in bits a carrier.
 
-    An independent learner's observation ends with its link's number. The discount is 0, so an
-    episode's end carries no last observation.
+    An independent learner's observation ends with its link's number. Rewards are scaled by 1 less
+    the discount, which keeps returns at the size of one reward.
 
     Attributes:
         usual_actions: Gives the latest actions without their exploration, for the counterfactual
@@ -53,6 +62,7 @@ class TrainingEnv(SharedPolicyVecEnv):
             low, high = np.append(space.low, 0), np.append(space.high, core.num_links)
             space = Box(low.astype(np.float32), high.astype(np.float32))
         VecEnv.__init__(self, core.num_games * len(self.links), space, core.action_space)
+        self.discount = recipe.discount
         self.counterfactual = recipe.baseline == "counterfactual"
         self.usual_actions: Callable[[], Array] | None = None
 
@@ -75,14 +85,20 @@ class TrainingEnv(SharedPolicyVecEnv):
             actions = self.opponents.complete(actions, self._observations)
         usual = self._usual_profile() if self.counterfactual else None
         observations, rewards = core.step(actions)
+        if self.opponents:
+            self.opponents.observe(rewards)
         if usual is None:
             rewards = rewards[:, self.links]
         else:
             rewards = counterfactual_advantages(core, usual, self.links)
         ended = np.full(self.num_envs, core.truncated)
-        shown = self._start(None) if core.truncated else self._show(observations)
-        scaled = (rewards / core.num_carriers).astype(np.float32).ravel()
-        return shown, scaled, ended, [{} for _ in range(self.num_envs)]
+        shown, infos = self._show(observations), [dict[str, Any]() for _ in range(self.num_envs)]
+        if core.truncated:
+            for info, last in zip(infos, shown, strict=True) if self.discount else ():
+                info["terminal_observation"], info["TimeLimit.truncated"] = last, True
+            shown = self._start(None)
+        scaled = (rewards * (1 - self.discount) / core.num_carriers).astype(np.float32).ravel()
+        return shown, scaled, ended, infos
 
     def _usual_profile(self) -> Array:
         core = self.core

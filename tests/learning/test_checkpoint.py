@@ -60,14 +60,14 @@ def test_the_policy_refuses_other_observations(bad):
 @pytest.mark.parametrize(
     ("scenario", "options", "reason"),
     [
-        ("cognitive-v0", {}, "3 features to 1 actions a carrier, and the scenario has 5 and 1"),
-        ("mimo-small-v0", {}, "antennas"),
+        ("cognitive-v0", {}, "does not fit cognitive-v0: it maps 3 features .* has 5 and 1"),
+        ("mimo-small-v0", {}, "does not fit mimo-small-v0.*antennas"),
         ("siso-small-v0", {"observation": "global"}, "needs 'local' observations"),
-        ("siso-small-v0", {"action": "physical"}, "normalised actions"),
+        ("siso-small-v0", {"action": "physical"}, "needs 'normalised' actions"),
     ],
 )
 def test_a_scenario_that_does_not_fit_is_told_why(scenario, options, reason):
-    with pytest.raises(ValueError, match=f"does not fit {scenario}.*{reason}"):
+    with pytest.raises(ValueError, match=reason):
         nashgym.evaluate({"old": load_policy(FIXTURE)}, scenario, 1, baselines=(), **options)
 
 
@@ -78,7 +78,9 @@ def test_a_scenario_that_does_not_fit_is_told_why(scenario, options, reason):
         (lambda d: d.pop("files"), "files.weights.name"),
         (lambda d: d["files"]["weights"].update(name="../weights-1.safetensors"), "missing"),
         (lambda d: d["design"].update(width=9), "expected shape"),
-        (lambda d: d["design"].update(depth=10**12), "too few weights"),
+        (lambda d: d["design"].update(depth=10**12), "depth must be"),
+        (lambda d: d["design"].update(network="rule"), "A rule is one learner"),
+        (lambda d: d["run"].update(training=3), "run.training must be a str"),
         (lambda d: d["design"].update(network="cnn"), "Unknown network"),
         (lambda d: d["design"].update(squashed="no"), "true or false"),
         (lambda d: d["design"].pop("inputs"), "inputs"),

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import nashgym
-from nashgym.envs.core import generators
+from nashgym.envs.streams import generators
 from nashgym.learning import mimo_rates, siso_rates
 
 CASES = {
@@ -33,7 +33,7 @@ def test_values_and_gradients_are_the_cores(case, selfish):
     np.testing.assert_allclose(rates.detach(), games.payoffs(x, measured), rtol=1e-10)
     rates.sum().backward()
     expected = games.gradient(x, measured) - (
-        0 if selfish else games.externality_price(x, measured)
+        0 if selfish else games.channel.externality_price(x, measured)
     )
     np.testing.assert_allclose(strategies.grad, expected, atol=1e-9 * abs(expected).max())
 

@@ -16,14 +16,18 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import nashgym
 from nashgym.cli import main
-from nashgym.envs.core import Core, generators
+from nashgym.cli.demo import SCENARIO
+from nashgym.envs.core import Core
 from nashgym.envs.rewards import REWARDS
+from nashgym.envs.streams import generators
 from nashgym.learning import EvaluationCallback, SharedPolicyVecEnv, load_policy, train
 from nashgym.learning.demo import train_demo
 from nashgym.learning.learner import Learner
-from nashgym.learning.recipe import tuned_recipe
+from nashgym.learning.run_folder import save_run
+from nashgym.learning.trainers import tuned_recipe
 from nashgym.learning.training_env import counterfactual_advantages
 from nashgym.policies.trained.checkpoint import Checkpoint
+from nashgym.storage import locked_folder
 
 SMALL = "siso-small-v0"
 TINY = {"games": 2, "max_cycles": 4, "batch_size": 16, "steps": 64}
@@ -36,6 +40,9 @@ KINDS = {
     "mlp": {"network": "mlp", "observation": "global"},
     "sac": {"algorithm": "sac", "observation": "neighbours"},
     "sac-independent": {"algorithm": "sac", "learners": "independent"},
+    "discounted": {"discount": 0.9},
+    "sac-discounted": {"algorithm": "sac", "discount": 0.5},
+    "payoff": {"observation": "payoff"},
     "sac-mlp": {"algorithm": "sac", "network": "mlp", "opponents": "uniform"},
 }
 
@@ -45,16 +52,22 @@ def learner(scenario=SMALL, done=0, **settings):
     return Learner(source, tuned_recipe(source, TINY | settings), done)
 
 
+def learn(trainer, until):
+    while trainer.steps < until:
+        trainer.train_round()
+
+
 def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def test_the_demo_ends_below_one_percent():
     reports = []
-    policy, curve = train_demo(SMALL, 0, lambda *report: reports.append(report))
-    result = nashgym.evaluate({"PPO": policy, "uniform": "uniform"}, SMALL, baselines=())
+    policy, curve = train_demo(SCENARIO, 0, lambda *report: reports.append(report))
+    result = nashgym.evaluate({"PPO": policy, "blind": "blind"}, SCENARIO, baselines=())
     assert result["PPO"]["relative_nash_conv"].high < 0.01
-    assert 0.15 < result["uniform"]["relative_nash_conv"].mean < 0.25
+    assert result["blind"]["relative_nash_conv"].low > 0.05
+    assert policy.training == "model-free"
     assert reports[0][0] == curve[0]["steps"] == 0
     assert reports[-1] == (curve[-1]["steps"], curve[-1]["steps"], curve[-1]["relative_nash_conv"])
 
@@ -64,7 +77,7 @@ def test_the_demo_ends_below_one_percent():
 def test_the_numpy_policy_is_the_model_and_its_state_restores(scenario, kind):
     first = learner(scenario, learning_rate=0.03, **KINDS[kind])
     before = first.policy()
-    first.learn(32, lambda: None)
+    learn(first, 32)
     rows = first.env.reset()
     plain = rows[:, : first.env.core.observation_space.shape[0]]
     actions = first.policy()(plain)
@@ -90,7 +103,7 @@ def test_the_counterfactual_baseline_is_the_reward_of_a_replay(scenario, reward)
     actions, usual = np.random.default_rng(0).uniform(-1, 1, (2, *shape))
     core, rewards = played(actions)
     links = np.arange(core.num_links)
-    advantages = counterfactual_advantages(core, core.met.decode(usual), links)
+    advantages = counterfactual_advantages(core, core.last_games.decode(usual), links)
     for link in links:
         replay = played(np.where((links == link)[:, None], usual, actions))[1]
         assert advantages[:, link] == pytest.approx((rewards - replay)[:, link], abs=1e-7)
@@ -102,7 +115,7 @@ def test_a_policy_that_is_wholly_out_of_bounds_comes_back(side):
     lost.model.policy.mlp_extractor.actor.weights[0]["last.bias"].data.fill_(4.0 * side)
     rows = lost.env.reset()
     assert np.all(lost.policy()(rows) == side)
-    lost.learn(500, lambda: None)
+    learn(lost, 500)
     assert np.median(side * lost.policy()(rows)) < 1
 
 
@@ -222,6 +235,44 @@ def test_other_files_are_left_alone(tmp_path):
 
 
 @pytest.mark.parametrize(
+    "name", ["curve.png", "curve.csv", "weights-16.safetensors", "tensorboard"]
+)
+@pytest.mark.parametrize("holds_run", [False, True])
+def test_no_run_replaces_or_removes_a_file_of_the_users(tmp_path, name, holds_run):
+    if holds_run:
+        save_run(tmp_path, learner(), [{"steps": 0, "relative_nash_conv": 1.0, "sum_rate": 1.0}])
+    (tmp_path / name).write_text("mine")
+    before = contents(tmp_path)
+    with pytest.raises(ValueError, match=f"would overwrite .*{name}"):
+        train(SMALL, tmp_path, resume=True, **TINY)
+    assert contents(tmp_path) == before
+
+
+def test_a_folder_has_one_writer(tmp_path):
+    with locked_folder(tmp_path), pytest.raises(ValueError, match="Another run is writing"):
+        train(SMALL, tmp_path, **TINY)
+    assert not contents(tmp_path)
+
+
+@pytest.mark.parametrize("out", [3, "", "a\0b", "x" * 5000])
+def test_an_unusable_path_is_refused(out):
+    for call in (partial(train, SMALL, resume=True, **TINY), load_policy):
+        with pytest.raises(ValueError, match=r"must be the name|Cannot write|does not exist"):
+            call(out)
+
+
+def test_a_discount_carries_value_across_the_end_of_an_episode():
+    trainer = learner(discount=0.9, network="mlp")
+    env, actions = trainer.env, np.zeros((8, 8), np.float32)
+    env.reset()
+    _, rewards, *_ = env.step(actions)
+    assert rewards == pytest.approx(0.1 * env.core.rates.ravel() / 8, rel=1e-5)
+    *_, (fresh, _, ended, infos) = (env.step(actions) for _ in range(3))
+    assert (trainer.model.gamma, ended.all(), infos[0]["TimeLimit.truncated"]) == (0.9, True, True)
+    assert not np.array_equal(infos[0]["terminal_observation"], fresh[0])
+
+
+@pytest.mark.parametrize(
     ("stop", "status"),
     [(signal.SIGKILL, -9), pytest.param(signal.SIGINT, 130, marks=pytest.mark.slow)],
 )
@@ -257,6 +308,19 @@ def test_a_stopped_run_keeps_its_checkpoint_and_resumes(tmp_path, stop, status):
         ({"opponents": "best_response"}, "Did you mean 'best-response'"),
         ({"opponents": "pda", "learners": "independent"}, "only link 0"),
         ({"opponents": "pda", "games": 1, "max_cycles": 1}, "2 steps or more"),
+        ({"discount": 1}, "discount must be"),
+        ({"discount": 0.5, "baseline": "counterfactual"}, "needs a discount of 0"),
+        ({"observation": "payoff", "network": "carrier"}, "not laid out by carrier"),
+        ({"network": "rule"}, "ppo algorithm needs network"),
+        ({"also": ["nash-weak-v0"]}, "no use for also"),
+        ({"algorithm": "unrolled", "epochs": 5}, "no use for epochs"),
+        ({"algorithm": "unrolled", "reward": "sum-rate"}, "needs reward 'regret'"),
+        ({"algorithm": "unrolled", "also": ["cognitive-v0"]}, "budgets alone"),
+        ({"algorithm": "unrolled", "also": [3]}, "must list scenarios"),
+        *[({name: 10**12}, name) for name in (*TINY, "epochs", "width", "depth")],
+        ({"width": 8192, "depth": 64}, "weights, above the limit"),
+        ({"games": 10**5, "max_cycles": 10**6}, "numbers at once"),
+        ({"algorithm": "unrolled", "max_cycles": 10**6}, "numbers at once"),
     ],
 )
 def test_bad_settings_are_refused_before_anything_is_written(tmp_path, settings, reason):

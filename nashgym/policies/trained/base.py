@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from nashgym.checks import Array, one_of, whole_number
-from nashgym.envs.actions import ACTIONS
 from nashgym.envs.core import Core
 from nashgym.envs.observations import OBSERVATIONS
+from nashgym.limits import MAX_DEPTH, MAX_WIDTH
 from nashgym.policies.trained.network import Shapes
 
 MODEL_FREE = "model-free"
@@ -29,8 +29,9 @@ class Design:
 
     def __post_init__(self) -> None:
         one_of("observation", self.observation, OBSERVATIONS)
+        most = {"width": MAX_WIDTH, "depth": MAX_DEPTH}
         for name in ("inputs", "outputs", "width", "depth", "learners"):
-            whole_number(name, getattr(self, name))
+            whole_number(name, getattr(self, name), 1, most.get(name))
         if not isinstance(self.squashed, bool):
             raise ValueError(f"squashed must be true or false, got {self.squashed!r:.40}.")
 
@@ -42,9 +43,11 @@ class TrainedPolicy(ABC):
 
     Attributes:
         weights: Arrays by name, each with a leading axis over the learners.
-        observation: The kind of observation that it needs.
+        observation, action: The kinds that it needs.
         training: How it was trained, in a few words.
     """
+
+    action = "normalised"
 
     def __init__(self, design: Design, weights: dict[str, Array], training: str) -> None:
         self.design, self.weights, self.training = design, weights, training
@@ -69,8 +72,8 @@ class TrainedPolicy(ABC):
     def fit_environment(self, core: Core) -> None:
         """Refuse an environment whose observations or actions mean something else."""
         reason: str | None
-        if type(core.action_map) is not ACTIONS["normalised"]:
-            reason = "it plays normalised actions, and the environment takes another kind"
+        if core.action != self.action:
+            reason = f"it plays normalised actions, and the environment takes {core.action} ones"
         elif core.observation != self.observation:
             reason = f"it needs {self.observation!r} observations, got {core.observation!r}"
         else:

@@ -9,6 +9,7 @@ import json
 import os
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -21,9 +22,14 @@ from nashgym.documents import plain, read_document
 from nashgym.limits import MAX_TENSOR_BYTES
 from nashgym.policies.trained.base import COUNTERFACTUAL, MODEL_FREE, Design, TrainedPolicy
 from nashgym.policies.trained.feedforward import FeedforwardPolicy
+from nashgym.policies.trained.rule.policy import RulePolicy
 from nashgym.storage import as_path, read_bytes, write_atomically
 
-NETWORKS: dict[str, type[TrainedPolicy]] = {"carrier": FeedforwardPolicy, "mlp": FeedforwardPolicy}
+NETWORKS: dict[str, type[TrainedPolicy]] = {
+    "carrier": FeedforwardPolicy,
+    "mlp": FeedforwardPolicy,
+    "rule": RulePolicy,
+}
 
 FORMAT, FORMAT_VERSION = "nashgym-checkpoint", 1
 DOCUMENT = "checkpoint.json"
@@ -51,18 +57,47 @@ def save_checkpoint(
 ) -> None:
     """`run` says how the policy was trained, with its `steps`; `trainer` is for resuming."""
     folder, files = Path(folder), {}
+    outdated = _own_tensors(folder)
     for part, arrays in {"weights": policy.weights, "trainer": trainer}.items():
         if arrays is not None:
-            content = safetensors.numpy.save(arrays)
+            content = safetensors.numpy.save(arrays, {"format": FORMAT})
             path = write_atomically(folder / f"{part}-{run['steps']}.safetensors", content)
             files[part] = {"name": path.name, "sha256": hashlib.sha256(content).hexdigest()}
     head = {"format": FORMAT, "version": FORMAT_VERSION, "design": asdict(policy.design)}
     document = plain({**head, "files": files, "run": {**run, "training": policy.training}})
     write_atomically(folder / DOCUMENT, json.dumps(document, indent=1, allow_nan=False) + "\n")
     current = {file["name"] for file in files.values()}
-    for path in folder.iterdir():
-        if TENSOR_FILE.fullmatch(path.name) and path.name not in current:
+    for path in outdated:
+        if path.name not in current:
             path.unlink(missing_ok=True)
+
+
+def _tensor_files(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.glob("*") if TENSOR_FILE.fullmatch(path.name))
+
+
+def _own_tensors(folder: Path) -> list[Path]:
+    """The files that the folder's checkpoint names, and the signed ones that a kill left."""
+    named = []
+    with suppress(ValueError):
+        checkpoint = Checkpoint(folder)
+        parts = checkpoint.entry("files")
+        named = [checkpoint.entry("files", part, "name", kind=str) for part in parts]
+    return [path for path in _tensor_files(folder) if path.name in named or _is_signed(path)]
+
+
+def _is_signed(path: Path) -> bool:
+    with suppress(OSError, safetensors.SafetensorError):
+        if path.is_file():
+            with safetensors.safe_open(path, "numpy") as file:
+                return bool(file.metadata() == {"format": FORMAT})
+    return False
+
+
+def foreign_tensors(folder: Path) -> list[Path]:
+    """Files that are named like a checkpoint's, but that nashgym did not write."""
+    own = _own_tensors(folder)
+    return [path for path in _tensor_files(folder) if path not in own]
 
 
 class Checkpoint:
@@ -117,8 +152,6 @@ class Checkpoint:
         try:
             design = Design(**given)
             kind = NETWORKS[one_of("network", design.network, NETWORKS)]
-            if design.depth > len(weights):
-                raise ValueError(f"there are too few weights for a depth of {design.depth}")
             expected = {name: (design.learners, *s) for name, s in kind.shapes(design).items()}
         except (TypeError, ValueError) as error:
             raise self.damaged(f"in its design, {str(error).rstrip('.')}") from None
