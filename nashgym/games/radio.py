@@ -9,12 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nashgym.checks import Array, nonnegative_array, read_only
-from nashgym.games.base import FEATURE_BOUND as FEATURE_BOUND
 from nashgym.games.base import Game, PlayableBatch, Terms, each_player
 from nashgym.games.channel import Channel
 from nashgym.games.feasible import FeasibleSet
-from nashgym.games.matrix_form import MatrixForm as MatrixForm
-from nashgym.games.matrix_form import matrix_form
 from nashgym.games.observer import Observer, bounded_log, use_features
 from nashgym.games.shared import InterferenceLimits
 from nashgym.games.tradeoff import OneLinksUtility, Tradeoff, blank_memory, per_bit
@@ -255,29 +252,14 @@ class RadioBatch(PlayableBatch):
 
     # Moved to the parts; these go once their callers have switched.
 
-    def matrix_form(self, index: int) -> MatrixForm:
-        return matrix_form(self.channel, self.feasible, index)
-
-    def levels(self, x: Array, measured: Array) -> Any:
-        return self.channel.power_levels(x, measured)
-
-    def interference_price(self, weights: Array) -> Array:
-        return self.channel.interference_price(weights)
-
     def externality_price(self, x: Array, measured: Array) -> Array:
         return self.channel.externality_price(x, measured)
-
-    def externalities(self, x: Array, measured: Array) -> Array:
-        return self.channel.externalities(x, measured)
 
     def wmmse_step(self, x: Array, measured: Array) -> Array:
         return self.feasible.wmmse_step(self.channel, x, measured)
 
     def limit_use(self, x: Array) -> Array:
         return self.feasible.limit_use(x)
-
-    def channel_features(self) -> Array:
-        return self.observer.channel_features()
 
 
 def checked_shared_limits(limits: ArrayLike, users: int, carriers: int) -> Array:

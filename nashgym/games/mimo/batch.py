@@ -1,3 +1,0 @@
-"""Moved to game.py."""
-
-from nashgym.games.mimo.game import MimoBatch as MimoBatch

@@ -1,3 +1,0 @@
-"""Moved to game.py."""
-
-from nashgym.games.siso.game import SisoBatch as SisoBatch
