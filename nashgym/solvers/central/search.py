@@ -3,9 +3,8 @@
 import numpy as np
 
 from nashgym.checks import Array
-from nashgym.games.base import GameBatch, Terms, UnboundedError, inner, relative
+from nashgym.games.base import GameBatch, Terms, UnboundedError, each_player, inner, relative
 from nashgym.games.radio import RadioBatch
-from nashgym.games.tradeoff import each_link
 from nashgym.games.utilities import marginals
 
 # A method that is closing in goes this far below the tolerance, since the last digits are cheap.
@@ -20,7 +19,9 @@ def as_rate_game(games: RadioBatch, x: Array, price: Array) -> tuple[Array, Arra
     """
     rates, powers = games.rates(x, games.measure(x)), games.feasible.total_power(x)
     worth, cost = marginals(games.utility, rates, powers, games.budget)
-    return worth, (price + each_link(cost, x) * games.feasible.power_gradient) / each_link(worth, x)
+    return worth, (price + each_player(cost, x) * games.feasible.power_gradient) / each_player(
+        worth, x
+    )
 
 
 def _priced_regrets(games: GameBatch, x: Array, measured: Array, price: Array) -> Array:
