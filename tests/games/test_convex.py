@@ -97,7 +97,12 @@ def test_an_unbounded_best_response_is_reported(cost, gradient):
     with pytest.raises(ValueError, match="unbounded"):
         game.best_response([np.ones(2)])
     with pytest.raises(ValueError, match="unbounded"):
-        nashgym.solve(game)
+        nashgym.solve(game, "best-response")
+
+
+def test_auto_reports_an_unbounded_cost_once_all_its_methods_have_failed():
+    with pytest.raises(ValueError, match="unbounded"):
+        nashgym.solve(alone(lambda x: -x, lambda x: -np.ones(1), Box(0, np.inf)))
 
 
 TARGET = np.array([0.3 + 0.1j, -0.2j])

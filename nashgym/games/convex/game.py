@@ -69,6 +69,7 @@ class ConvexGame(Game):
     Example:
         Two firms choose their output, and each earns a margin of 16 less the total.
 
+        >>> import nashgym
         >>> from nashgym.sets import Box
         >>> costs = [lambda x, i=i: x[i] * (x[0] + x[1] - 16) for i in range(2)]
         >>> game = nashgym.ConvexGame(costs, sets=[Box(0, np.inf)] * 2)
