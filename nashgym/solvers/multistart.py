@@ -44,9 +44,9 @@ def best_of_wmmse(
 
     Example:
         >>> from nashgym import SisoGame
-        >>> batch = SisoGame([[7.0, 0.5, 9.0], [0.5, 7.0, 9.0], [9.0, 9.0, 30.0]]).batch
+        >>> batch = SisoGame([[7.0, 7.0], [7.0, 7.0]]).batch
         >>> [round(float(best_of_wmmse(batch, starts=n)[1][0]), 3) for n in (1, 20)]
-        [4.954, 5.005]
+        [1.814, 3.0]
     """
     if not isinstance(games, RadioBatch):
         raise ValueError("WMMSE needs a SisoGame or a MimoGame.")

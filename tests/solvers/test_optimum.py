@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import minimize
 
 import nashgym
+from nashgym.games.siso.capped import with_sinr_cap
 from nashgym.games.utilities import EnergyEfficiency
 from nashgym.solvers import optimum
 from nashgym.solvers.optimum import branch_and_bound, has_optimum
@@ -159,8 +160,9 @@ def test_links_that_cannot_earn_have_an_optimum_of_0():
 def test_other_games_are_refused():
     batch = nashgym.SisoGame(np.ones((2, 2, 2))).batch
     assert (has_optimum(rayleigh(2).batch), has_optimum(batch)) == (True, False)
-    with pytest.raises(ValueError, match="one carrier"):
-        branch_and_bound(batch)
+    for other in (batch, with_sinr_cap(rayleigh(2).batch, 10.0)):
+        with pytest.raises(ValueError, match="one carrier and no SINR cap"):
+            branch_and_bound(other)
 
 
 @pytest.mark.parametrize(

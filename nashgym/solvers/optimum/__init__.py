@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from nashgym.checks import Array, real_number, whole_number
 from nashgym.games.base import GameBatch
+from nashgym.games.siso.capped import CappedBatch
 from nashgym.games.siso.game import SisoBatch
 from nashgym.solvers.link_weights import link_weights
 from nashgym.solvers.optimum.boxes import round_off
@@ -32,8 +33,9 @@ class Optimum(NamedTuple):
 
 
 def has_optimum(games: GameBatch) -> bool:
-    """Whether `branch_and_bound` takes these games: SISO links on one carrier."""
-    return isinstance(games, SisoBatch) and games.num_carriers == 1
+    """Whether `branch_and_bound` takes these games: SISO links on one carrier, with no SINR cap."""
+    plain = isinstance(games, SisoBatch) and games.num_carriers == 1
+    return plain and not isinstance(games, CappedBatch)  # the bounds need the rate's convexity
 
 
 def branch_and_bound(
@@ -67,8 +69,8 @@ def branch_and_bound(
     """
     if not (isinstance(games, SisoBatch) and has_optimum(games)):
         raise ValueError(
-            "The optimum can be proved only for a SisoGame with one carrier. For other radio "
-            "games, the best of many WMMSE starts gives a high sum rate without a proof."
+            "The optimum can be proved only for a SisoGame with one carrier and no SINR cap. "
+            "For other radio games, many WMMSE starts give a high sum rate without a proof."
         )
     worth = link_weights(games, weights)
     tol = real_number("tol", tol, 0)
