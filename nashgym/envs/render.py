@@ -103,4 +103,6 @@ def _title(core: Core, index: int, nash_conv: float) -> str:
     share = f" ({nash_conv / scale:.2%})" if scale > 0 else ""
     parts.append(f"NashConv {nash_conv:.3g}{' bit' * core.pays_rates}{share}")
     name = core.scenario.name
-    return f"{name if len(name) <= 36 else name[:33] + '...'}, step {core.steps}:  {',  '.join(parts)}"
+    return (
+        f"{name if len(name) <= 36 else name[:33] + '...'}, step {core.steps}:  {',  '.join(parts)}"
+    )

@@ -1,9 +1,12 @@
 """A scenario is in the nash suite only if ignoring the other links does badly on it."""
 
+import json
+
 import numpy as np
 import pytest
 
 import nashgym
+from nashgym.cli.scenarios import scenarios
 from nashgym.scenarios.base import held_out_rngs
 
 
@@ -32,3 +35,15 @@ def test_links_to_one_receiver_have_channels_of_their_own():
 def test_an_unknown_suite_is_refused():
     with pytest.raises(ValueError, match="Did you mean 'nash'"):
         nashgym.list_scenarios(suite="nsah")
+
+
+def test_the_command_lists_scenarios_with_their_suites(capsys):
+    scenarios(as_json=True)
+    listed = {row["name"]: row["suites"] for row in json.loads(capsys.readouterr().out)}
+    assert list(listed) == nashgym.list_scenarios()
+    assert (listed["nash-weak-v0"], listed["siso-small-v0"]) == (["nash"], [])
+    scenarios(suite="nash")
+    rows = [line.split()[:2] for line in capsys.readouterr().out.splitlines()]
+    assert rows == [[name, "nash"] for name in nashgym.list_scenarios(suite="nash")]
+    with pytest.raises(ValueError, match="no scenario file"):
+        scenarios("kelly-v0")
