@@ -222,3 +222,32 @@ def test_bad_profiles_name_the_cause():
         game.rates(-np.ones((2, 3)))
     with pytest.raises(ValueError, match="not feasible"):
         nashgym.nash_conv(game, np.ones((2, 3)))
+
+
+def test_the_kernel_for_budgets_alone_agrees_with_the_general_one():
+    """Over many decades of gain, tau and price, with dead carriers and ties."""
+    rng, shape = np.random.default_rng(0), (20_000, 1, 6)
+
+    def wild(low, high):
+        scale = 10 ** rng.uniform(low, high, (shape[0], 1, 1))
+        return scale * rng.choice([0, 1, 1, *rng.exponential(size=20)], shape)
+
+    gains = wild(-14, 14)
+    alone = SisoBatch(gains[:, None], 1.0, 1.0)
+    general = SisoBatch(gains[:, None], 1.0, 1.0, mask=np.inf)
+    tau = wild(-12, 8)[..., 0].copy()
+    terms = Terms(tau, wild(-3, 1), wild(-14, 3) * rng.choice([-1, 1, 1], shape))
+    ours, theirs = (games.respond(games.noise, terms) for games in (alone, general))
+    assert ours.min() >= 0
+    assert ours.sum(axis=2).max() <= 1 + 1e-14
+
+    def parts(x):
+        drag = -tau / 2 * (x * (x - 2 * terms.centre)).sum(axis=2)
+        return np.array([alone.payoffs(x, alone.noise), -(terms.price * x).sum(axis=2), drag])
+
+    assert (
+        (parts(theirs) - parts(ours)).sum(axis=0) <= 2e-9 * abs(parts(theirs)).sum(axis=0)
+    ).all()
+    x = alone.decode(rng.uniform(-1.2, 1, shape))
+    ours, theirs = (g.feasible.wmmse_step(g.channel, x, g.noise) for g in (alone, general))
+    assert ours == pytest.approx(theirs, abs=1e-8)

@@ -16,6 +16,7 @@ from nashgym.games.mimo.waterfill import waterfill
 
 GOOD, ACCEPTABLE = 1e-11, 1e-9  # relative errors: above them, try again and give up
 ACCEPTABLE_MMSE = 1e-5  # a round need only improve, and it is checked that it does
+NEGLIGIBLE = 1e-12  # nats: an absolute error that excuses a link with next to no rate
 MATRICES_AT_ONCE = 128  # long enough loops, on stacks that still fit the cache
 FEW_CARRIERS = 8  # leaving some of so few out saves less than solving links together does
 
@@ -35,7 +36,9 @@ def _interior_point(problem: Problem, acceptable: float) -> tuple[Array, Array]:
     if error[0] > GOOD:
         again = interior.maximise(*problem, 1, True)
         root, levels, error = again if again[2][0] < error[0] else (root, levels, error)
-    if error[0] > acceptable:
+    size = (abs(problem.channel) ** 2).sum() + abs(problem.linear).sum()
+    size += (abs(problem.quadratic) ** 2).sum()  # X is of order 1, so this bounds the objective
+    if error[0] > acceptable and not (error[0] < 100 * acceptable and error[0] * size < NEGLIGIBLE):
         raise ArithmeticError(
             f"A MIMO best response stopped at a relative error of {error[0]:.1e}, above "
             f"{acceptable:g}. Check that channels, noise, limits, tau and prices share one unit."
@@ -131,11 +134,16 @@ def respond(
             diagonal = np.sqrt(tau[links, None]) * lengths[:size, links] ** 2
             quadratic[range(size), range(size)] = diagonal.reshape(size, -1)
             plain &= tau[links] == 0
-        problem, found = Problem(own, own_linear, quadratic, *_parts(sets, links, size)), levels[links]
+        problem, found = (
+            Problem(own, own_linear, quadratic, *_parts(sets, links, size)),
+            levels[links],
+        )
         root, levels[links] = _solve_links(problem, found), found
         if plain.any():
             root = np.where(np.repeat(plain, sets.carriers), _without_waste(root, own), root)
-        x[links, :size, :size] = np.moveaxis(outer(root, root).reshape(size, size, len(links), -1), 2, 0)
+        x[links, :size, :size] = np.moveaxis(
+            outer(root, root).reshape(size, size, len(links), -1), 2, 0
+        )
     return sets.shrink(sets.merge(x))
 
 

@@ -147,11 +147,11 @@ class PowerSet(FeasibleSet[SisoChannel]):
             slot, links = _PROJECTED, (_NO_GAINS, measured, np.zeros(x.shape))
         else:
             slot = _PLAIN if terms is None else _PRICED
-            links = (channel.gains, channel.noise, channel.direct)
+            links = (channel.gains if in_turn else _NO_GAINS, channel.noise, channel.direct)
         warm = self._multipliers
         levels = np.zeros(self.weights.shape[:3]) if warm is None else warm[:, :, slot].copy()
         aim = responses.RATE if terms is None else responses.RATE_LESS_TERMS
-        self._run(aim, links, terms or _NO_TERMS, levels, measured, x, in_turn)
+        self._run(aim, links, terms or _NO_TERMS, levels, measured, x)
         if warm is not None:
             warm[:, :, slot] = levels
         return x
@@ -164,11 +164,10 @@ class PowerSet(FeasibleSet[SisoChannel]):
         levels: Array,
         measured: Array,
         x: Array,
-        in_turn: bool = False,
     ) -> None:
         problems = links, (self.caps, self.weights, levels), (*terms,)
-        room = workspaces(*self.weights.shape[2:])
-        responses.respond(*problems, room, measured, x, aim, self._budget_only, in_turn)
+        kernel = responses.respond_within_budgets if self._budget_only else responses.respond
+        kernel(*problems, workspaces(*self.weights.shape[2:]), measured, x, aim)
 
     def respond(self, channel: SisoChannel, measured: Array, terms: Terms | None = None) -> Array:
         return self._respond(channel, terms, measured, np.empty(measured.shape), False)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from nashgym.checks import Array
-from nashgym.games.compiled import inlined, lean_kernel, subroutine
+from nashgym.games.compiled import inlined, lean_kernel
 from nashgym.games.features import feature, log2
 from nashgym.games.lanes import WIDTH, add_product, load, prefetch, store
 
@@ -35,7 +35,7 @@ def decode(actions: Array, caps: Array, weights: Array, x: Array) -> None:
 
 
 @inlined
-def measure_link(gains: Array, noise: Array, x: Array, measured: Array, b: int, i: int) -> None:
+def _measure_link(gains: Array, noise: Array, x: Array, measured: Array, b: int, i: int) -> None:
     """Memory is the limit, so this reads three streams of gains and asks for the next link's."""
     links, carriers = x.shape[1:]
     if carriers == 1:
@@ -75,7 +75,7 @@ def _other(number: int, link: int) -> np.uint64:
 def measure(gains: Array, noise: Array, x: Array, measured: Array) -> None:
     for b in range(x.shape[0]):
         for i in range(x.shape[1]):
-            measure_link(gains, noise, x, measured, b, i)
+            _measure_link(gains, noise, x, measured, b, i)
 
 
 @lean_kernel
@@ -150,7 +150,7 @@ def externalities(gains: Array, noise: Array, x: Array, measured: Array, out: Ar
             out[b, i] = _bits(excess, nats)
 
 
-@subroutine
+@inlined
 def _basic_features(
     snr: Array, signal: Array, per_unit: Array, x: Array, measured: Array, out: Array
 ) -> None:
@@ -178,8 +178,8 @@ def observe(
     `basic` is room for the basic features; without limits, it is `features` itself.
     """
     extra, limits, out = of_limits.shape[3], of_limits.reshape(-1), features.reshape(-1)
-    basic, fixed = basic.reshape(-1), (snr.reshape(-1), signal.reshape(-1), per_unit.reshape(-1))
-    _basic_features(*fixed, x.reshape(-1), measured.reshape(-1), basic)
+    basic, powers, heard = basic.reshape(-1), x.reshape(-1), measured.reshape(-1)
+    _basic_features(snr.reshape(-1), signal.reshape(-1), per_unit.reshape(-1), powers, heard, basic)
     width = BASIC_FEATURES + extra
     for n in range(x.size if extra else 0):
         for f in range(BASIC_FEATURES):

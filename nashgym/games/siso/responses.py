@@ -7,8 +7,8 @@ limits on power / caps, and `levels` their multipliers, which are read as a star
 import math
 
 from nashgym.checks import Array
-from nashgym.games.compiled import lean_kernel
-from nashgym.games.siso.physics import measure_link
+from nashgym.games.compiled import inlined, lean_kernel, subroutine
+from nashgym.games.siso.one_level import fill_to_budget
 from nashgym.games.siso.waterfill import GAIN, LINEAR, POWER, TAU, pour, waterfill
 
 LN2 = math.log(2)
@@ -17,45 +17,82 @@ LN2 = math.log(2)
 RATE, RATE_LESS_TERMS, MMSE = range(3)
 
 
+Triple = tuple[Array, Array, Array]
+
+
+@subroutine
+def _measure_link(gains: Array, noise: Array, x: Array, measured: Array, b: int, i: int) -> None:
+    for k in range(x.shape[2]):
+        measured[b, i, k] = noise[b, i, k]
+    for j in range(x.shape[1]):
+        for k in range(x.shape[2] if j != i else 0):
+            measured[b, i, k] += gains[b, i, j, k] * x[b, j, k]
+
+
+@inlined
+def _pose(
+    work: Array,
+    direct: Array,
+    caps: Array,
+    terms: Triple,
+    measured: Array,
+    aim: int,
+    b: int,
+    i: int,
+) -> None:
+    tau, centre, price = terms
+    for k in range(work.shape[1]):
+        cap, own_tau, linear = caps[b, i, k], 0.0, 0.0
+        gain = direct[b, i, k] * cap / measured[b, i, k]
+        if aim == RATE_LESS_TERMS:
+            own_tau = LN2 * tau[b, i] * cap * cap
+            linear = LN2 * cap * (tau[b, i] * centre[b, i, k] - price[b, i, k])
+        elif aim == MMSE:
+            gain, linear = direct[b, i, k] * math.sqrt(cap), -price[b, i, k] * cap
+        work[GAIN, k], work[TAU, k], work[LINEAR, k] = gain, own_tau, linear
+
+
 @lean_kernel
 def respond(
-    links: tuple[Array, Array, Array],
-    limits: tuple[Array, Array, Array],
-    terms: tuple[Array, Array, Array],
-    workspaces: tuple[Array, Array],
-    measured: Array,
-    x: Array,
-    aim: int,
-    budget_only: bool,
-    in_turn: bool,
+    links: Triple, limits: Triple, terms: Triple, room: tuple, measured: Array, x: Array, aim: int
 ) -> None:
     """Write each link's response into `x`.
 
-    Links respond to `measured`, or with `in_turn` they first measure the latest `x` into it.
+    Links respond to `measured`. If `links` holds all the gains, they take turns instead, and each
+    first measures the latest `x` into it.
     """
-    (gains, noise, direct), (caps, weights, levels) = links, limits
-    (tau, centre, price), (work, dual), carriers = terms, workspaces, x.shape[2]
+    (gains, noise, direct), (caps, weights, levels), (work, dual) = links, limits, room
     for b in range(x.shape[0]):
         for i in range(x.shape[1]):
-            if in_turn:
-                measure_link(gains, noise, x, measured, b, i)
-            if aim == RATE and budget_only:  # one level, which needs no Newton steps
-                for k in range(carriers):
+            if gains.size:
+                _measure_link(gains, noise, x, measured, b, i)
+            _pose(work, direct, caps, terms, measured, aim, b, i)
+            waterfill(work, weights[b, i], levels[b, i], dual, aim == MMSE)
+            for k in range(x.shape[2]):
+                x[b, i, k] = work[POWER, k] * caps[b, i, k]
+
+
+@lean_kernel
+def respond_within_budgets(
+    links: Triple, limits: Triple, terms: Triple, room: tuple, measured: Array, x: Array, aim: int
+) -> None:
+    """`respond` where the budget is the only limit, which is quicker to run and to compile."""
+    (gains, noise, direct), (caps, weights, levels), (work, dual) = links, limits, room
+    for b in range(x.shape[0]):
+        for i in range(x.shape[1]):
+            if gains.size:
+                _measure_link(gains, noise, x, measured, b, i)
+            if aim == RATE:  # classic water-filling
+                for k in range(x.shape[2]):
                     work[GAIN, k] = measured[b, i, k] / direct[b, i, k]
                 lowest, depth = pour(work, GAIN, caps[b, i, 0])
-                for k in range(carriers):
+                for k in range(x.shape[2]):
                     height = work[GAIN, k] - lowest
                     x[b, i, k] = depth - height if height < depth else 0.0
                 continue
-            for k in range(carriers):
-                cap, own_tau, linear = caps[b, i, k], 0.0, 0.0
-                gain = direct[b, i, k] * cap / measured[b, i, k]
-                if aim == RATE_LESS_TERMS:
-                    own_tau = LN2 * tau[b, i] * cap * cap
-                    linear = LN2 * cap * (tau[b, i] * centre[b, i, k] - price[b, i, k])
-                elif aim == MMSE:
-                    gain, linear = direct[b, i, k] * math.sqrt(cap), -price[b, i, k] * cap
-                work[GAIN, k], work[TAU, k], work[LINEAR, k] = gain, own_tau, linear
-            waterfill(work, weights[b, i], levels[b, i], dual, aim == MMSE)
-            for k in range(carriers):
+            _pose(work, direct, caps, terms, measured, aim, b, i)
+            levels[b, i, 0] = fill_to_budget(
+                work, weights[b, i], levels[b, i, 0], dual, aim == MMSE
+            )
+            for k in range(x.shape[2]):
                 x[b, i, k] = work[POWER, k] * caps[b, i, k]

@@ -68,7 +68,7 @@ def _combine(work: Array, row: int, weights: Array, dual: Array, source: int) ->
 
 
 @subroutine
-def _allocate(work: Array, weights: Array, dual: Array, root: bool) -> None:
+def allocate(work: Array, weights: Array, dual: Array, root: bool) -> None:
     """For the trial LEVELs, set each carrier's POWER and SLOPE and each limit's EXCESS.
 
     EXCESS_ERROR is how far rounding of the levels alone may move that excess.
@@ -179,7 +179,7 @@ def _line_search(
         for m in range(limits):
             moved = max(levels[m] + t * dual[DIRECTION, m], 0.0)
             dual[LEVEL, m] = 0.0 if m == blocker and t == longest else moved
-        _allocate(work, weights, dual, root)
+        allocate(work, weights, dual, root)
         slope, allowed = short * descent, slack * descent
         for m in range(limits):
             slope -= dual[DIRECTION, m] * dual[EXCESS, m]
@@ -202,8 +202,11 @@ def _line_search(
 
 
 @subroutine
-def _shrink_to_limits(work: Array, weights: Array) -> None:
+def finish(work: Array, weights: Array, with_step: bool) -> None:
+    """Take the last Newton STEP in the powers, where it is not lost to rounding, and meet limits."""
     limits, carriers = weights.shape
+    for k in range(carriers if with_step else 0):
+        work[POWER, k] = min(max(work[POWER, k] - work[SLOPE, k] * work[STEP, k], 0.0), 1.0)
     heaviest = 1.0
     for m in range(limits):
         load = 0.0
@@ -216,18 +219,22 @@ def _shrink_to_limits(work: Array, weights: Array) -> None:
 
 
 @subroutine
-def waterfill(work: Array, weights: Array, levels: Array, dual: Array, root: bool) -> int:
-    """Fill `work[POWER]`, starting from `levels` unless all are zero. Returns the Newton steps."""
-    limits, carriers = weights.shape
+def prepare(work: Array) -> float:
+    """Give flat carriers some curvature. Returns a typical level, or 0 if power earns nothing."""
     marginal = 0.0
-    for k in range(carriers):
+    for k in range(work.shape[1]):
         gain = work[GAIN, k] if work[GAIN, k] > 1e-100 else 0.0
         least = LEAST_CURVATURE * (gain + max(work[LINEAR, k], 0.0)) - gain * gain
-        work[GAIN, k], work[TAU, k] = gain, max(work[TAU, k], least)
+        work[GAIN, k], work[TAU, k], work[POWER, k] = gain, max(work[TAU, k], least), 0.0
         marginal += min(gain, 1.0) + max(work[LINEAR, k], 0.0)
+    return marginal
+
+
+@subroutine
+def waterfill(work: Array, weights: Array, levels: Array, dual: Array, root: bool) -> int:
+    """Fill `work[POWER]`, starting from `levels` unless all are zero. Returns the Newton steps."""
+    limits, marginal = len(weights), prepare(work)
     if marginal == 0:
-        for k in range(carriers):
-            work[POWER, k] = 0.0
         return 0
     total = 0.0
     for m in range(limits):
@@ -236,7 +243,7 @@ def waterfill(work: Array, weights: Array, levels: Array, dual: Array, root: boo
         _first_levels(work, weights, levels)
     for m in range(limits):
         dual[LEVEL, m] = levels[m]
-    _allocate(work, weights, dual, root)
+    allocate(work, weights, dual, root)
     blocked = False
     for steps in range(500 + 50 * limits):
         worst, settled, others_settled, stuck = 0.0, True, True, steps >= STUCK_STEPS
@@ -268,9 +275,6 @@ def waterfill(work: Array, weights: Array, levels: Array, dual: Array, root: boo
             if not settled:
                 blocked = _line_search(work, weights, levels, dual, rough, root)
                 continue
-            for k in range(carriers):  # taken in the powers, where it is not lost to rounding
-                y = work[POWER, k] - work[SLOPE, k] * work[STEP, k]
-                work[POWER, k] = min(max(y, 0.0), 1.0)
-        _shrink_to_limits(work, weights)
+        finish(work, weights, worst > 0)
         return steps
     raise ArithmeticError("Water-filling did not settle; please report the game.")
