@@ -13,8 +13,10 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
 
 
 def main() -> None:
+    import catalogue
     import environments
     import programs
+    import release
     import scaling
     import solvers
     from timing import Row
@@ -24,9 +26,11 @@ def main() -> None:
     comparisons = {
         comparison.__name__: comparison
         for comparison in (
-            *(environments.against_cartpole, environments.large_games, solvers.siso_response),
+            *(release.against_release, catalogue.two_threads, programs.first_evaluation),
+            *(environments.small_games, environments.large_games, solvers.siso_response),
             *(solvers.many_equilibria, solvers.mimo_response, solvers.one_equilibrium),
             *(programs.share_of_training, programs.two_workers, programs.start_up),
+            *(catalogue.every_scenario, programs.suites),
             *(environments.mobile_env_for_context, scaling.growth, scaling.leaks),
         )
     }

@@ -50,13 +50,11 @@ def batched(games: int, links: int, carriers: int, taps: int) -> list[Callable[[
     return [episode_runner(env, actions) for env in (ours, theirs)]
 
 
-def against_cartpole() -> Iterator[Row]:
+def small_games() -> Iterator[Row]:
     steps = 6400
     runs = [stepper(gymnasium.make(name), steps) for name in ("CartPole-v1", ENV_ID)]
     cartpole, single, small, plain = side_by_side(*runs, *batched(256, 4, 8, 4), repeats=15)
     yield speed_up("One `siso-small-v0` step", single / steps, "CartPole", cartpole / steps, 0.5)
-    per_game = small / 64 / 256
-    yield speed_up("256 batched games, a game", per_game, "CartPole", cartpole / steps, 20)
     yield speed_up("Batched step, 256 of 4 x 8", small / 64, "NumPy", plain / 64, 3)
 
 

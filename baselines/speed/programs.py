@@ -1,12 +1,19 @@
 """Whole programs: training, a sweep, and the command line."""
 
+import os
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator
 
 from timing import Row, duration, seconds, side_by_side, speed_up
 
 import nashgym
+
+
+def python(*arguments: str, **variables: str) -> None:
+    environment = {**os.environ, **variables}
+    subprocess.run([sys.executable, *arguments], check=True, capture_output=True, env=environment)
 
 
 def share_of_training() -> Iterator[Row]:
@@ -51,9 +58,6 @@ def two_workers() -> Iterator[Row]:
 
 
 def start_up() -> Iterator[Row]:
-    def python(*arguments: str) -> None:
-        subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
-
     ours, theirs = side_by_side(
         lambda: python("-m", "nashgym", "solve", "siso-small-v0"),
         lambda: python("-c", "import gymnasium, scipy.linalg, numba"),
@@ -62,3 +66,23 @@ def start_up() -> Iterator[Row]:
     ratio, against = ours / theirs, "importing Gymnasium, SciPy, Numba"
     work, result = "`nashgym solve siso-small-v0`", f"{ratio:.2f} as long"
     yield Row(work, duration(ours), against, duration(theirs), result, "< 2", ratio < 2)
+
+
+def first_evaluation() -> Iterator[Row]:
+    """Whole processes, with an empty cache of kernels and then with the cache that they left."""
+    command, times = ("-m", "nashgym", "evaluate", "siso-small-v0"), []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as cache:
+            times.append([seconds(lambda: python(*command, NUMBA_CACHE_DIR=cache)) for _ in "ab"])
+    cold, warm = (min(column) for column in zip(*times, strict=True))
+    work, result = "A first `nashgym evaluate siso-small-v0`", f"{cold / warm:.1f} as long"
+    yield Row(work, duration(cold), "a later one", duration(warm), result, "< 5", cold < 5 * warm)
+
+
+def suites() -> Iterator[str]:
+    for suite in ("nash", "classic", "sum-rate"):
+        nashgym.benchmark(suite=suite, episodes=2, max_cycles=2)  # compiles what it needs
+        with tempfile.TemporaryDirectory() as folder:
+            command = "-m", "nashgym", "benchmark", "--suite", suite, "--out", folder
+            taken = seconds(lambda command=command: python(*command))
+        yield f"`nashgym benchmark --suite {suite}` takes {duration(taken)} for the references."

@@ -34,7 +34,7 @@ def side_by_side(*works: Callable[[], object], repeats: int = 7) -> list[float]:
 
 def duration(value: float) -> str:
     unit, scale = ("s", 1) if value >= 1 else ("ms", 1e3) if value >= 1e-3 else ("µs", 1e6)
-    return f"{value * scale:.3g} {unit}"
+    return f"{float(f'{value * scale:.3g}'):g} {unit}"
 
 
 def speed_up(work: str, ours: float, against: str, theirs: float, target: float) -> Row:

@@ -1,0 +1,68 @@
+"""Today's code against release 0.1.0, each in a process of its own, timed in turns."""
+
+import io
+import json
+import os
+import subprocess
+import sys
+import tarfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+from timing import Row, speed_up
+
+HERE = Path(__file__).resolve().parent
+ROOT, COMMIT = HERE.parents[1], "29a9d3b"
+
+# A scenario, its reward, how many episodes to time, and the speed-up to keep.
+WORK = (
+    ("siso-small-v0", "rate", 101, 1.4),
+    ("siso-fading-v0", "rate", 21, 2.5),
+    ("cognitive-v0", "regret", 9, 2),
+    ("mimo-cognitive-v0", "regret", 1, 5),
+    ("cellular-v0", "rate", 5, 3),
+    ("d2d-v0", "rate", 3, 4),
+)
+
+
+def released_code() -> Path:
+    """Kept beside the interpreter, so that its kernels compile only once."""
+    folder = Path(sys.prefix, f"nashgym-{COMMIT}")
+    if not folder.exists():
+        command = ["git", "archive", COMMIT, "nashgym"]
+        archive = subprocess.run(command, cwd=ROOT, check=True, capture_output=True).stdout
+        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+    return folder
+
+
+@contextmanager
+def stepper(code: Path) -> Iterator:
+    """A function that has that code play one episode with these options."""
+    environment = {**os.environ, "PYTHONPATH": str(code)}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(
+        [sys.executable, HERE / "stepping.py"], env=environment, **pipes
+    ) as child:
+
+        def episode(**options: object) -> dict:
+            print(json.dumps({"num_envs": 256, **options}), file=child.stdin, flush=True)
+            return json.loads(child.stdout.readline())
+
+        yield episode
+
+
+def against_release() -> Iterator[Row]:
+    with ExitStack() as stack:
+        both = [stack.enter_context(stepper(code)) for code in (ROOT, released_code())]
+        for scenario, reward, repeats, target in WORK:
+            for episode in both:  # loads the kernels
+                episode(scenario=scenario, reward=reward, num_envs=16)
+            rounds = [[e(scenario=scenario, reward=reward) for e in both] for _ in range(repeats)]
+            for ours, theirs in rounds:
+                np.testing.assert_allclose(ours["results"], theirs["results"], rtol=1e-6)
+            ours, theirs = (median(one[n]["seconds"] for one in rounds) for n in (0, 1))
+            work = f"256 games of `{scenario}`, {reward}"
+            yield speed_up(work, ours, "release 0.1.0", theirs, target)
