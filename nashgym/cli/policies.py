@@ -42,9 +42,6 @@ def names_in(text: str | None) -> list[str] | None:
     return [] if text == "none" else [name.strip() for name in text.split(",")]
 
 
-baseline_names = names_in  # TEMPORARY
-
-
 def named_policies(given: Sequence[str] | None) -> dict[str, list[Any]]:
     policies: dict[str, list[Any]] = {}
     for entry in dict.fromkeys(given or DEFAULT_POLICIES):

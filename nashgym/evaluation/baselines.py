@@ -13,8 +13,11 @@ from nashgym.games.radio import RadioBatch
 from nashgym.games.utilities import Rate
 from nashgym.solvers.merits import InterferenceMerit
 from nashgym.solvers.methods import run_method
+from nashgym.solvers.multistart import best_of_wmmse
+from nashgym.solvers.optimum import branch_and_bound, has_optimum
 
 TOLERANCE = 1e-8
+MOST_BOXES = 1_000_000  # of branch and bound; a limit on time would not repeat
 
 
 class Solved(NamedTuple):
@@ -37,6 +40,17 @@ def _wmmse(core: Core) -> tuple[Array, Array]:
     return run_method(_scored(core), "wmmse", tol=TOLERANCE).x, np.ones(core.num_games, bool)
 
 
+def _best_wmmse(core: Core) -> tuple[Array, Array]:
+    games = _scored(core)
+    return best_of_wmmse(games, games.utility.rate_weights)[0], np.ones(core.num_games, bool)
+
+
+def _optimum(core: Core) -> tuple[Array, Array]:
+    games = _scored(core)
+    found = branch_and_bound(games, games.utility.rate_weights, max_boxes=MOST_BOXES)
+    return found.profiles, found.closed
+
+
 class Baseline(NamedTuple):
     solve: Callable[[Core], tuple[Array, Array]]  # the profiles, and where they were found
     failure: str = ""
@@ -46,6 +60,8 @@ BASELINES = {
     "equilibrium": Baseline(_equilibrium, "No equilibrium was found"),
     "selected": Baseline(_selected, "PTRA, which needs a monotone game, selected no equilibrium"),
     "wmmse": Baseline(_wmmse),
+    "best-wmmse": Baseline(_best_wmmse),
+    "optimum": Baseline(_optimum, f"The optimum was not proved within {MOST_BOXES:,} boxes"),
 }
 
 
@@ -62,6 +78,8 @@ def checked_baselines(wanted: Collection[str] | None, core: Core) -> list[str]:
     for name in names:
         if name != "equilibrium" and (core.has_shared_limits or not core.is_radio):
             raise ValueError(f"The baseline {name!r} needs radio links without shared limits.")
+    if "optimum" in names and not has_optimum(core.scenario.game(0).batch):
+        raise ValueError("Only SISO links on one carrier have a proved optimum; use 'best-wmmse'.")
     return names if core.is_radio else []  # a convex game has no sum rate to compare
 
 

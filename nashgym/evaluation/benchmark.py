@@ -103,6 +103,8 @@ def _entrants(
     for name in (*([references] if isinstance(references, str) else references), *needed):
         if runs.setdefault(name, [name]) != [name]:
             raise ValueError(f"{name!r} is the name of a reference policy; give yours another.")
+    if not runs:
+        raise ValueError("There is nothing to rank: give a policy, or some references.")
     for some in runs.values():
         for policy in some:
             make_player(policy)  # what is no policy at all is an error, and not a misfit

@@ -115,6 +115,15 @@ def convergence(axes: Axes, curves: Mapping[str, Curve], names: Sequence[str]) -
     tidy(axes)
 
 
+def sum_rates(axes: Axes, curves: Mapping[str, Array], names: Sequence[str]) -> None:
+    for name, rates in curves.items():
+        rounds, every = np.arange(1, len(rates) + 1), max(len(rates) // 5, 1)
+        axes.plot(rounds, rates, markevery=every, markersize=5, **style(names.index(name)))
+    axes.set(xlabel="round", ylabel="sum rate (bit)", ylim=(0, None))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    tidy(axes)
+
+
 def trade_off(
     axes: Axes, scores: Mapping[str, Mapping[str, Estimate]], baselines: Mapping[str, Array]
 ) -> None:

@@ -31,6 +31,19 @@ def closeness(result: Evaluation, policy: str) -> Resampled:
     return _log_distances(result, "blind").minus(_log_distances(result, policy))
 
 
+def share_of_best(result: Evaluation, policy: str) -> Resampled:
+    """The last round's sum rate, in percent of that of the best WMMSE start."""
+    record = result.records[policy]
+    pair = np.broadcast_arrays(100 * record.samples["sum_rate"], result.baselines["best-wmmse"])
+    return bootstrap({"share": (pair[0], pair[1])}, record.stream)["share"]
+
+
+def _draw_sum_rates(axes: Any, result: Evaluation, names: Sequence[str]) -> None:
+    from nashgym.evaluation.plots import sum_rates
+
+    sum_rates(axes, {name: own.curves["sum_rate"] for name, own in result.records.items()}, names)
+
+
 def _draw_convergence(axes: Any, result: Evaluation, names: Sequence[str]) -> None:
     from nashgym.evaluation.plots import convergence
 
@@ -60,5 +73,17 @@ RULES = {
         max_cycles=32,
         episodes=200,
         fewer_episodes={"nash-large-v0": 8, "nash-mimo-v0": 50, "nash-mimo-cognitive-v0": 16},
+    ),
+    "classic": Rules(closeness, _CLOSENESS, _RULES_OF_PLAY, 64, 200, {}),
+    "sum-rate": Rules(
+        share_of_best,
+        "A score is the sum rate, in percent of that of the best of 20 WMMSE starts.",
+        ("wmmse", "pricing", "uniform"),
+        max_cycles=32,
+        episodes=200,
+        fewer_episodes={"d2d-v0": 50, "cellular-v1": 100},
+        needs=(),
+        baselines=("best-wmmse",),
+        draw=_draw_sum_rates,
     ),
 }

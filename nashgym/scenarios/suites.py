@@ -7,6 +7,8 @@ SUITES = {
         *("nash-cognitive-v0", "nash-mimo-v0", "nash-mimo-cognitive-v0"),
         *("nash-fading-v0", "nash-noisy-v0"),
     ),
+    "classic": ("cournot-v0", "kelly-v0", "bilinear-v0"),
+    "sum-rate": ("gaussian-ic-v0", "d2d-v0", "cellular-v1"),
 }
 
 # Each has a file in the folder `catalogue`.
