@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -173,3 +175,48 @@ def test_a_data_set_is_scored_on_its_test_split(tmp_path):
 def test_bad_arguments_name_the_cause(arguments, message):
     with pytest.raises(ValueError, match=message):
         evaluate(**{"policies": "uniform", "episodes": 1, **arguments})
+
+
+def test_the_optimum_and_the_price_of_anarchy_match_a_calculation_by_hand():
+    # At equilibrium all send. The best is to silence the third link, which WMMSE alone misses.
+    gains = np.array([[7.0, 0.5, 9.0], [0.5, 7.0, 9.0], [9.0, 9.0, 30.0]])
+    selfish, best = 2 * np.log2(1 + 7 / 10.5) + np.log2(1 + 30 / 19), 2 * np.log2(1 + 7 / 1.5)
+    wanted = ["equilibrium", "wmmse", "best-wmmse", "optimum"]
+    scores = evaluate("uniform", SisoGame(gains), 2, baselines=wanted, max_cycles=1)["uniform"]
+    assert scores["vs_optimum"].mean == pytest.approx(selfish / best, 1e-3)
+    assert scores["vs_best_wmmse"].mean == pytest.approx(selfish / best, 1e-3)
+    assert scores["vs_wmmse"].mean == pytest.approx(selfish / np.log2(31), 1e-3)
+    assert scores["price_of_anarchy"].mean == pytest.approx(best / selfish, 1e-3)
+    with pytest.raises(ValueError, match="one carrier"):
+        evaluate("uniform", "siso-small-v0", baselines=["optimum"])
+
+
+def test_regrets_and_mean_rates_match_a_calculation_by_hand():
+    """One link on floors (0.8, 1, 1.2), whose best powers are (8/15, 1/3, 2/15)."""
+    floors, actions = np.array([0.8, 1.0, 1.2]), itertools.cycle([[1, -1, -1], [-1, -1, 1]])
+    game, best = SisoGame(1 / floors[None, None]), np.log2((4 / 3) / floors).sum()
+    first, second = np.log2(1 + 1 / floors[[0, 2]])
+    result = evaluate({"p": lambda _: [next(actions)]}, game, 2, max_cycles=6, baselines=())
+    expected = {
+        "nash_conv": best - second,
+        "external_regret": best - (first + second) / 2,
+        "fifth_percentile_rate": (first + second) / 2,
+        "log_utility": np.log((first + second) / 2),
+    }
+    assert {name: result["p"][name].mean for name in expected} == pytest.approx(expected, 1e-6)
+    for number in (3, 5):  # the first is kept for each episode, and the second as a mean
+        assert result.at_round(number)["p"]["nash_conv"].mean == pytest.approx(best - first)
+
+
+def test_an_earlier_round_is_scored_as_a_shorter_episode_is():
+    def run(**options):
+        return evaluate("damped", "nash-fading-v0", 20, baselines=(), **options)
+
+    earlier, shorter = run(max_cycles=9, rounds=[5]).at_round(5), run(max_cycles=5)
+    assert earlier["damped"]["relative_nash_conv"] == shorter["damped"]["relative_nash_conv"]
+    with pytest.raises(ValueError, match="after the last"):
+        shorter.at_round(6)
+    with pytest.raises(KeyError, match="Did you mean 'nash_conv'"):
+        shorter["damped"]["nashconv"]
+    with pytest.raises(KeyError, match="Did you mean 'damped'"):
+        shorter["dampd"]
