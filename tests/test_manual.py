@@ -13,7 +13,7 @@ import nashgym
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-FRAMEWORKS = ("rllib_ppo.py", "torchrl_ppo.py")
+FRAMEWORKS = ("rllib_ppo.py", "torchrl_ppo.py", "sionna_channels.py")
 BLOCK = re.compile(r"^(<!-- (?:not run|file): .*? -->\n)?```(\w*)\n(.*?)^```", re.M | re.S)
 
 
@@ -80,6 +80,9 @@ def test_the_docs_list_every_public_name_and_scenario():
 def test_an_example_runs(example, tmp_path):
     printed = run([example], tmp_path)
     assert printed.strip()
-    if example.name in FRAMEWORKS:
+    if example.name == "sionna_channels.py":
+        rates = {name: float(rate) for name, rate in re.findall(r"^(\S+) +([\d.]+) \[", printed, re.M)}
+        assert rates["uniform"] < rates["best-response"] < min(rates["pricing"], rates["wmmse"])
+    elif example.name in FRAMEWORKS:
         learned, uniform = map(float, re.findall(r"([\d.]+)% \[", printed))
         assert learned < uniform  # in relative NashConv

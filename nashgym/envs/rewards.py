@@ -53,14 +53,9 @@ def _sum_rate(games: RadioBatch, x: Array, measured: Array, payoffs: Array) -> A
 
 
 def _externality(games: RadioBatch, x: Array, measured: Array, payoffs: Array) -> Array:
-    if games.pays_rates or games.utility.rate_weights is None:
+    if games.pays_rates or (weights := games.utility.rate_weights) is None:
         return _rate(games, x, measured, payoffs) - games.channel.externalities(x, measured)
-    rewards = _sum_rate(games, x, measured, payoffs)
-    for link in range(games.num_players):
-        without = x.copy()
-        without[:, link] = 0.0
-        rewards[:, link] -= games.payoffs(without, games.measure(without)).sum(axis=1)
-    return rewards
+    return payoffs - games.channel.externalities(x, measured, np.broadcast_to(weights, x.shape[:2]))
 
 
 def _users_own(

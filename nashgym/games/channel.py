@@ -45,8 +45,11 @@ class Channel(Batched, ABC):
         """Minus the gradient of the other links' total rate, with `weights` (games, I) if given."""
 
     @abstractmethod
-    def externalities(self, x: Array, measured: Array) -> Array:
-        """(games, I): the rate that the other links would gain if this one fell silent."""
+    def externalities(self, x: Array, measured: Array, weights: Array | None = None) -> Array:
+        """(games, I): the rate that the others would gain if this link fell silent.
+
+        Each gain counts times its link's entry of `weights` (games, I), if given.
+        """
 
     @abstractmethod
     def power_levels(self, x: Array, measured: Array) -> PowerLevels:

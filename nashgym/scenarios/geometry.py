@@ -10,6 +10,7 @@ import numpy as np
 from annotated_types import Ge, Gt, Le
 
 from nashgym.checks import Array
+from nashgym.scenarios.draws import Generators
 
 Metres = Annotated[float, Gt(0), Le(1e9)]
 Coordinate = Annotated[float, Ge(-1e9), Le(1e9)]
@@ -19,7 +20,7 @@ _SIDE_NORMALS = np.exp(1j * np.pi / 3 * np.arange(6))
 
 
 class Placement(NamedTuple):
-    """Positions as x + iy. Links that transmit from one site share its channels."""
+    """Positions as x + iy, with the game first. Links from one site share its channels."""
 
     sites: Array
     site_of_link: Array
@@ -32,18 +33,38 @@ def as_pairs(points: Array) -> Array:
 
 
 def _in_hexagon(points: Array, inradius: float) -> Array:
-    return (points[..., None] * _SIDE_NORMALS.conj()).real.max(axis=-1) <= inradius
+    across, up = abs(points.real), abs(points.imag)
+    return np.maximum(across, 0.5 * across + math.sqrt(0.75) * up) <= inradius
 
 
-def _in_square(rng: np.random.Generator, count: int, half_side: float) -> Array:
-    return rng.uniform(-half_side, half_side, 2 * count).view(complex)
+def _uniforms(rngs: Generators, games: Array, count: int) -> Array:
+    """(len(games), count) in [0, 1), each row from that game's generator."""
+    values = np.empty((len(games), count))
+    for game, row in zip(games.tolist(), values, strict=True):
+        rngs[game].random(out=row)
+    return values
 
 
-def _draw_until(draw: Callable[[], Array], accept: Callable[[Array], Array]) -> Array:
-    points = draw()
-    while not (accepted := accept(points)).all():
-        points = np.where(accepted, points, draw())
+def _in_square(rngs: Generators, games: Array, count: int, half_side: float) -> Array:
+    return (2 * half_side * _uniforms(rngs, games, 2 * count) - half_side).view(complex)
+
+
+def _draw_until(
+    count: int, draw: Callable[[Array], Array], accept: Callable[[Array], Array]
+) -> Array:
+    """Points for `count` games. A game draws all its points again until it has accepted each."""
+    games = np.arange(count)
+    points = draw(games)
+    while not (accepted := accept(points[games])).all():
+        again = ~accepted.all(axis=1)
+        games = games[again]
+        points[games] = np.where(accepted[again], points[games], draw(games))
     return points
+
+
+def _each_its_own_site(transmitters: Array, receivers: Array) -> Placement:
+    games, links = transmitters.shape
+    return Placement(transmitters, np.tile(np.arange(links), (games, 1)), receivers)
 
 
 @dataclass(frozen=True)
@@ -58,16 +79,20 @@ class Cellular:
         if self.min_distance_m >= self.inradius_m:
             raise ValueError("min_distance_m must be below inradius_m")
 
-    def place(self, rng: np.random.Generator, links: int) -> Placement:
-        cell = rng.integers(self.cells, size=links)
+    def place(self, rngs: Generators, links: int) -> Placement:
+        cell = np.array([rng.integers(self.cells, size=links) for rng in rngs])
         half_side = 2 / math.sqrt(3) * self.inradius_m
-        offsets = _draw_until(lambda: _in_square(rng, links, half_side), self._in_cell)
-        return Placement(self._bases, cell, self._bases[cell] + offsets)
+        offsets = _draw_until(
+            len(rngs), lambda games: _in_square(rngs, games, links, half_side), self._in_cell
+        )
+        return Placement(np.tile(self._bases, (len(rngs), 1)), cell, self._bases[cell] + offsets)
 
     def cell_of(self, points: Array) -> Array:
         """The nearest base station to each point."""
-        apart = points[..., None] - self._bases
-        return (apart.real**2 + apart.imag**2).argmin(axis=-1)
+        across, up = self._bases.real, self._bases.imag
+        # Half the squared distance, less a part that is the same for every base station.
+        scores = 0.5 * (across**2 + up**2) - as_pairs(points) @ np.array([across, up])
+        return scores.argmin(axis=-1)
 
     def allows(self, points: Array) -> Array:
         return self._in_cell(points - self._bases[self.cell_of(points)])
@@ -93,19 +118,21 @@ def _check_lengths(lengths: tuple[float, float], room: float, room_name: str) ->
 
 
 def _pairs(
-    rng: np.random.Generator,
+    rngs: Generators,
     links: int,
     lengths: tuple[float, float],
     half_side: float,
     inside: Callable[[Array], Array],
 ) -> Placement:
-    transmitters = _draw_until(lambda: _in_square(rng, links, half_side), inside)
+    count, (shortest, longest) = len(rngs), lengths
+    transmitters = _draw_until(count, lambda some: _in_square(rngs, some, links, half_side), inside)
 
-    def nearby() -> Array:
-        return transmitters + rng.uniform(*lengths, links) * np.exp(2j * np.pi * rng.random(links))
+    def nearby(games: Array) -> Array:
+        length, turn = _uniforms(rngs, games, 2 * links).reshape(-1, 2, links).swapaxes(0, 1)
+        reach = shortest + (longest - shortest) * length
+        return transmitters[games] + reach * np.exp(2j * np.pi * turn)
 
-    receivers = _draw_until(nearby, inside)
-    return Placement(transmitters, np.arange(links), receivers)
+    return _each_its_own_site(transmitters, _draw_until(count, nearby, inside))
 
 
 @dataclass(frozen=True)
@@ -118,9 +145,9 @@ class Hexagon:
     def __post_init__(self) -> None:
         _check_lengths(self.link_length_m, self.inradius_m, "inradius_m")
 
-    def place(self, rng: np.random.Generator, links: int) -> Placement:
+    def place(self, rngs: Generators, links: int) -> Placement:
         half_side = 2 / math.sqrt(3) * self.inradius_m
-        return _pairs(rng, links, self.link_length_m, half_side, self.allows)
+        return _pairs(rngs, links, self.link_length_m, half_side, self.allows)
 
     def allows(self, points: Array) -> Array:
         return _in_hexagon(points, self.inradius_m)
@@ -136,8 +163,8 @@ class Square:
     def __post_init__(self) -> None:
         _check_lengths(self.link_length_m, self.side_m / 2, "half of side_m")
 
-    def place(self, rng: np.random.Generator, links: int) -> Placement:
-        return _pairs(rng, links, self.link_length_m, self.side_m / 2, self.allows)
+    def place(self, rngs: Generators, links: int) -> Placement:
+        return _pairs(rngs, links, self.link_length_m, self.side_m / 2, self.allows)
 
     def allows(self, points: Array) -> Array:
         return np.fmax(abs(points.real), abs(points.imag)) <= self.side_m / 2
@@ -150,9 +177,9 @@ class Positions:
     transmitters_m: tuple[Position, ...]
     receivers_m: tuple[Position, ...]
 
-    def place(self, rng: np.random.Generator, links: int) -> Placement:
+    def place(self, rngs: Generators, links: int) -> Placement:
         ends = np.array([self.transmitters_m, self.receivers_m], float).view(complex)[..., 0]
-        return Placement(ends[0], np.arange(links), ends[1])
+        return _each_its_own_site(*(np.tile(end, (len(rngs), 1)) for end in ends))
 
     def allows(self, points: Array) -> Array:
         return np.ones(points.shape, bool)

@@ -8,7 +8,7 @@ from annotated_types import Ge, Gt, Le
 
 from nashgym.checks import Array
 from nashgym.scenarios.base import Motion
-from nashgym.scenarios.draws import Generators, normals
+from nashgym.scenarios.draws import Generators, drift
 from nashgym.scenarios.geometry import Cellular, Geometry, Metres, as_pairs
 
 SPEED_OF_LIGHT = 299_792_458.0
@@ -48,7 +48,7 @@ class Walkers:
         self.mobility, self.geometry, self.step_s, self.rngs = mobility, geometry, step_s, rngs
         self.positions, self.serving = positions, serving
         speed, heading = self._uniform_pair()
-        self.speeds, self.headings = mobility.max_speed_mps * (1 + speed) / 2, np.pi * heading
+        self._set_course(mobility.max_speed_mps * (1 + speed) / 2, np.pi * heading)
         self.steps, self.interval = 0, max(1, round(min(mobility.change_interval_s / step_s, 1e18)))
         self.moved = np.zeros(positions.shape)  # metres, in the last step
         self.cell = serving  # the one that it stands in
@@ -58,9 +58,9 @@ class Walkers:
         shape = (2, self.positions.shape[1])
         return np.stack([rng.uniform(-1, 1, shape) for rng in self.rngs], axis=1)
 
-    @property
-    def velocities(self) -> Array:
-        return self.speeds * np.exp(1j * self.headings)
+    def _set_course(self, speeds: Array, headings: Array) -> None:
+        self.speeds, self.headings = speeds, headings
+        self.velocities = speeds * np.exp(1j * headings)
 
     @property
     def doppler_hz(self) -> Array:
@@ -73,7 +73,9 @@ class Walkers:
         ahead = self.positions + self.step_s * self.velocities
         allowed = self.geometry.allows(ahead)
         self.positions = np.where(allowed, ahead, self.positions)
-        self.headings = np.where(allowed, self.headings, self.headings + np.pi)
+        if not allowed.all():
+            self.headings = np.where(allowed, self.headings, self.headings + np.pi)
+            self.velocities = np.where(allowed, self.velocities, -self.velocities)
         self.moved = allowed * self.step_s * self.speeds
         if isinstance(self.geometry, Cellular):
             self._hand_over(self.geometry.cell_of(self.positions))
@@ -81,18 +83,17 @@ class Walkers:
     def _change_course(self) -> None:
         mobility, (faster, turn) = self.mobility, self._uniform_pair()
         speeds = self.speeds + mobility.speed_change_mps * faster
-        self.speeds = speeds.clip(0, mobility.max_speed_mps)
-        self.headings = self.headings + mobility.heading_change_rad * turn
+        headings = self.headings + mobility.heading_change_rad * turn
+        self._set_course(speeds.clip(0, mobility.max_speed_mps), headings)
 
     def _hand_over(self, cell: Array) -> None:
         self.cell, self.steps_in_cell = cell, 1 + self.steps_in_cell * (cell == self.cell)
         due = (cell != self.serving) & (self.steps_in_cell >= self.mobility.handover_steps)
         self.serving, self.handovers = np.where(due, cell, self.serving), self.handovers + due
 
-    def shadowing_after_step(self, shadowing: Array) -> Array:
+    def move_shadowing(self, shadowing: Array) -> None:
         """Move unit normals (games, links, sites) on by the last step, as in Gudmundson's model."""
-        rho = np.exp(-self.moved / self.mobility.shadowing_distance_m)[..., None]
-        return rho * shadowing + np.sqrt(1 - rho**2) * normals(self.rngs, shadowing.shape[1:])
+        drift(shadowing, np.exp(-self.moved / self.mobility.shadowing_distance_m), self.rngs)
 
     def motion(self) -> Motion:
         return Motion(as_pairs(self.velocities), self.cell != self.serving, self.handovers)

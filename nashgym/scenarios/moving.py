@@ -32,7 +32,7 @@ class _MovingEpisodes(SimulatedEpisodes):
         walkers.advance()
         sites.receivers, sites.of_link = walkers.positions, walkers.serving
         if self.settings.gains.shadowing_db:
-            self.shadowing = walkers.shadowing_after_step(self.shadowing)
+            walkers.move_shadowing(self.shadowing)
         self.links.mean = 10 ** (self._gain_db() / 10)
         self.links.multipath.advance(walkers.doppler_hz)
         for user in self.users:

@@ -2,15 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Annotated, Literal
 
 import numpy as np
 from annotated_types import Ge, Gt, Le
 
 from nashgym.checks import Array
-from nashgym.games.compiled import dense, kernel
-from nashgym.scenarios.draws import Generators, normals
+from nashgym.games.compiled import dense, lean_kernel
+from nashgym.scenarios.draws import Generators, drift, normals
 from nashgym.scenarios.geometry import Metres
 
 Decibels = Annotated[float, Ge(-300), Le(300)]
@@ -29,8 +29,10 @@ class PathLoss:
 
     def gain_db(self, distance_m: Array) -> Array:
         decades = np.log10(np.maximum(distance_m, self.min_distance_m) / self.reference_m)
-        far = self.exponent if self.far_exponent is None else self.far_exponent
-        return -self.loss_db - 10 * np.where(decades > 0, far, self.exponent) * decades
+        gain_db = -self.loss_db - 10 * self.exponent * decades
+        if self.far_exponent is not None:
+            gain_db -= 10 * (self.far_exponent - self.exponent) * np.maximum(decades, 0)
+        return gain_db
 
 
 @dataclass(frozen=True)
@@ -72,19 +74,30 @@ def _transform(taps: int, carriers: int) -> Array:
     return rows.view(float)
 
 
-def write_power_gains(response: Array, mean: Array, gains: Array) -> None:
-    """`abs(response)^2` (games, rx, tx, carriers) times `mean` (games, rx, tx), in one pass."""
-    pairs = (-1, gains.shape[3])
-    flat_response = dense(response, gains.shape, np.complex128).reshape(pairs)
-    _scaled_powers(flat_response, dense(mean, gains.shape[:3]).ravel(), gains.reshape(pairs))
+def write_power_gains(response: Array, site_of_link: Array, mean: Array, gains: Array) -> None:
+    """`abs(response)^2` (games, rx, sites, carriers) from each link's site, times its `mean`.
+
+    `site_of_link` is (games, links) and `mean` (games, rx, links). One row may stand for all the
+    games, and one receiver of `response` for all the receivers.
+    """
+    reals = dense(response, response.shape, np.complex128).view(np.float64)
+    _scaled_powers(reals, site_of_link, dense(mean, mean.shape), gains)
 
 
-@kernel
-def _scaled_powers(response: Array, mean: Array, gains: Array) -> None:
-    for n in range(gains.shape[0]):
-        scale = mean[n]
-        for k in range(gains.shape[1]):
-            gains[n, k] = scale * (response[n, k].real ** 2 + response[n, k].imag ** 2)
+@lean_kernel
+def _scaled_powers(reals: Array, site_of_link: Array, mean: Array, gains: Array) -> None:
+    games, receivers, links, carriers = gains.shape
+    for b in range(games):
+        sites, means = site_of_link[min(b, len(site_of_link) - 1)], mean[min(b, len(mean) - 1)]
+        for i in range(receivers):
+            own = reals[b, min(i, reals.shape[1] - 1)]
+            for j in range(links):
+                site, scale = np.uint64(sites[j]), means[i, j]
+                if carriers == 1:
+                    gains[b, i, j, 0] = scale * (own[site, 0] ** 2 + own[site, 1] ** 2)
+                    continue
+                for k in range(carriers):
+                    gains[b, i, j, k] = scale * (own[site, 2 * k] ** 2 + own[site, 2 * k + 1] ** 2)
 
 
 class Multipath:
@@ -107,16 +120,23 @@ class Multipath:
 
     def advance(self, doppler_hz: Array | None = None) -> None:
         """`doppler_hz` (games, receivers) is each receiver's own, if above that of the fading."""
-        rho: float | Array = self.fading.correlation
+        correlations = self.own_correlation
         if doppler_hz is not None:
-            own = self.fading.correlation_at(np.maximum(doppler_hz, self.fading.doppler_hz))
-            rho = np.repeat(own, math.prod(self.shape[1:]), axis=1)[..., None]
-        self.taps = rho * self.taps + np.sqrt(1 - rho**2) * normals(self.rngs, self.taps.shape[1:])
+            correlations = self.fading.correlation_at(
+                np.maximum(doppler_hz, self.fading.doppler_hz)
+            )
+        drift(self.taps, correlations, self.rngs)
+
+    @cached_property
+    def own_correlation(self) -> Array:
+        return np.full((len(self.rngs), 1), self.fading.correlation)
 
     def response(self, games: slice) -> Array:
         """(games, receivers, transmitters, nR, nT, carriers), complex, of mean power 1."""
+        transform = _transform(self.fading.taps, self.carriers)
         # One product a game, so that a game's last digits do not depend on the batch.
-        flat = self.taps[games] @ _transform(self.fading.taps, self.carriers)
+        is_scalar = transform.shape == (2, 2)
+        flat = self.taps[games] * transform[0, 0] if is_scalar else self.taps[games] @ transform
         response = flat.view(complex).reshape(-1, *self.shape, self.carriers)
         if self.line_of_sight is None:
             return response

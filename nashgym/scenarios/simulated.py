@@ -32,18 +32,21 @@ class _Sites:
         self.count = 1 if alike else settings.links
         self.positions = self.of_link = self.receivers = None
         if settings.geometry is not None:
-            placements = [settings.geometry.place(rng, settings.links) for rng in rngs]
-            self.positions, self.of_link, self.receivers = map(
-                np.array, zip(*placements, strict=True)
-            )
+            placed = settings.geometry.place(rngs, settings.links)
+            self.positions, self.of_link, self.receivers = placed
             self.count = self.positions.shape[1]
 
-    def by_link(self, values: Array, games: slice = slice(None)) -> Array:
+    def by_link(self, values: Array) -> Array:
         """Turn (games, receivers, sites, ...) into (games, receivers, links, ...)."""
         if self.of_link is None:
             return values
-        pairs = zip(values, self.of_link[games], strict=True)
-        return np.stack([own[:, sites] for own, sites in pairs])
+        return values[np.arange(len(values))[:, None], :, self.of_link].swapaxes(1, 2)
+
+    def of_links(self, games: slice) -> Array:
+        """(games or 1, links): the site that each link sends from."""
+        if self.of_link is None:
+            return np.arange(self.settings.links)[None] % self.count
+        return self.of_link[games]
 
     def draw_shadowing(self, receivers: int) -> Array:
         """Unit normals (games, receivers, sites), or zeros (1, ...) if there is no shadowing."""
@@ -57,7 +60,9 @@ class _Sites:
         settings = self.settings
         gain_db = settings.gains.shadowing_db * shadowing
         if settings.path_loss and positions is not None and self.positions is not None:
-            distances = abs(positions[..., None] - self.positions[:, None])
+            across = positions.real[..., None] - self.positions.real[:, None]
+            up = positions.imag[..., None] - self.positions.imag[:, None]
+            distances = np.sqrt(across * across + up * up)
             gain_db = settings.path_loss.gain_db(distances) + gain_db
         return self.by_link(gain_db)
 
@@ -89,16 +94,14 @@ class _Channels:
         for first in range(0, len(gains), block):
             games = slice(first, first + block)
             mean = self.mean if len(self.mean) == 1 else self.mean[games]
-            write_power_gains(self._response(games)[:, :, :, 0, 0], mean, gains[games])
+            response = self.multipath.response(games)[:, :, :, 0, 0]
+            write_power_gains(response, self.sites.of_links(games), mean, gains[games])
         return gains
 
     def matrices(self) -> Array:
         """(games, receivers, links, carriers, nR, nT)."""
-        response = np.moveaxis(self._response(slice(None)), -1, 3)
+        response = np.moveaxis(self.sites.by_link(self.multipath.response(slice(None))), -1, 3)
         return response * np.sqrt(self.mean)[..., None, None, None]
-
-    def _response(self, games: slice) -> Array:
-        return self.sites.by_link(self.multipath.response(games), games)
 
 
 class _PrimaryUser(_Channels):
@@ -151,6 +154,7 @@ class SimulatedEpisodes(Episodes):
         self.shared_limits = [user for user in self.users if user.user.shared]
         self.fades = settings.fading.doppler_hz > 0 and settings.fading.kind != "none"
         self.changes = self.fades or any(user.switch_off for user in settings.primary_users)
+        self.unchanging: SisoBatch | None = None  # holds the parts that every step has in common
         super().__init__(self._games(), sites.layout())
 
     def advance(self) -> None:
@@ -183,13 +187,17 @@ class SimulatedEpisodes(Episodes):
         return InterferenceLimits(np.stack(each, axis=2), limits, games.budget)
 
     def _siso_games(self) -> SisoBatch:
+        if self.unchanging is not None:
+            return self.unchanging.with_channels(self.links.gains())
         settings, pu_gains, pu_limits = self.settings, None, None
         if self.own_limits:
             pu_gains = np.stack([user.gains()[:, 0] for user in self.own_limits], axis=2)
             pu_limits = np.array([user.user.limit for user in self.own_limits])
         noise = np.reshape(settings.noise, (-1, 1))
         mask = None if settings.mask is None else np.reshape(settings.mask, (-1, 1))
-        return SisoBatch(self.links.gains(), noise, settings.budget, mask, pu_gains, pu_limits)
+        games = SisoBatch(self.links.gains(), noise, settings.budget, mask, pu_gains, pu_limits)
+        self.unchanging = None if self.own_limits else games
+        return games
 
     def _mimo_games(self) -> RadioBatch:
         from nashgym.games.mimo.game import MimoBatch

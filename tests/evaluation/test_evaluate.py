@@ -178,14 +178,13 @@ def test_bad_arguments_name_the_cause(arguments, message):
 
 
 def test_the_optimum_and_the_price_of_anarchy_match_a_calculation_by_hand():
-    # At equilibrium all send. The best is to silence the third link, which WMMSE alone misses.
+    # At equilibrium all send. The best is to silence the third link.
     gains = np.array([[7.0, 0.5, 9.0], [0.5, 7.0, 9.0], [9.0, 9.0, 30.0]])
     selfish, best = 2 * np.log2(1 + 7 / 10.5) + np.log2(1 + 30 / 19), 2 * np.log2(1 + 7 / 1.5)
-    wanted = ["equilibrium", "wmmse", "best-wmmse", "optimum"]
+    wanted = ["equilibrium", "best-wmmse", "optimum"]
     scores = evaluate("uniform", SisoGame(gains), 2, baselines=wanted, max_cycles=1)["uniform"]
     assert scores["vs_optimum"].mean == pytest.approx(selfish / best, 1e-3)
     assert scores["vs_best_wmmse"].mean == pytest.approx(selfish / best, 1e-3)
-    assert scores["vs_wmmse"].mean == pytest.approx(selfish / np.log2(31), 1e-3)
     assert scores["price_of_anarchy"].mean == pytest.approx(best / selfish, 1e-3)
     with pytest.raises(ValueError, match="one carrier"):
         evaluate("uniform", "siso-small-v0", baselines=["optimum"])

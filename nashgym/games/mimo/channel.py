@@ -97,12 +97,13 @@ class MimoChannel(Channel):
         prices = self.receivers(stacks.square_root(stack(x)), measured)[1]
         return self.harm(prices if weights is None else prices * each_player(weights, x)) / LN2
 
-    def externalities(self, x: Array, measured: Array) -> Array:
+    def externalities(self, x: Array, measured: Array, weights: Array | None = None) -> Array:
         rates, cost = self.rates(x, measured), np.empty(x.shape[:2])
         for i in range(x.shape[1]):
             others = x.copy()
             others[:, i] = 0.0
             gain = self.rates(x, self.measure(others)) - rates
+            gain *= 1.0 if weights is None else weights
             cost[:, i] = gain.sum(axis=1) - gain[:, i]
         return np.maximum(cost, 0.0)
 

@@ -34,12 +34,9 @@ class CappedChannel(SisoChannel):
     def rates(self, x: Array, measured: Array) -> Array:
         return np.minimum(super().rates(x, measured), self.max_rate)
 
-    def externalities(self, x: Array, measured: Array) -> Array:
-        signal, others = self.direct * x, ~np.eye(x.shape[1], dtype=bool)
-        received = self.gains[..., 0] * x[:, None, :, 0] * others  # (games, receiver, sender)
-        without = np.minimum(signal / np.maximum(measured - received, self.noise), self.max_sinr)
-        now = np.minimum(signal / measured, self.max_sinr)
-        return np.log2((1 + without) / (1 + now)).sum(axis=1)
+    def externalities(self, x: Array, measured: Array, weights: Array | None = None) -> Array:
+        weights = np.ones(x.shape[:2]) if weights is None else weights
+        return self._by_victim(x, measured, weights, self.max_sinr)
 
 
 class CappedBatch(SisoBatch):

@@ -54,10 +54,20 @@ class SisoChannel(Channel):
         prices = signal / measured / (LN2 * (measured + signal))
         return self.harm(prices if weights is None else prices * weights[..., None])
 
-    def externalities(self, x: Array, measured: Array) -> Array:
+    def externalities(self, x: Array, measured: Array, weights: Array | None = None) -> Array:
+        if weights is not None:
+            return self._by_victim(x, measured, weights)
         cost = np.empty(self.noise.shape[:2])
         physics.externalities(self.gains, self.noise, x, measured, cost)
         return cost
+
+    def _by_victim(self, x: Array, measured: Array, weights: Array, cap: float = np.inf) -> Array:
+        """Externalities with a logarithm for each pair, and the SINR counted up to `cap`."""
+        signal, others = self.direct * x, ~np.eye(x.shape[1], dtype=bool)[..., None]
+        rest = measured[:, :, None] - self.gains * x[:, None] * others
+        without = np.minimum(signal[:, :, None] / np.maximum(rest, self.noise[:, :, None]), cap)
+        now = np.minimum(signal / measured, cap)[:, :, None]
+        return np.einsum("bi,bijk->bj", weights, np.log2((1 + without) / (1 + now)))
 
     def power_levels(self, x: Array, measured: Array) -> PowerLevels:
         return PowerLevels(self.gains, x, self.noise, measured)
