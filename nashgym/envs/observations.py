@@ -8,6 +8,7 @@ import numpy as np
 
 from nashgym.checks import Array, one_of
 from nashgym.envs.functions import GameFunction, for_each_game
+from nashgym.envs.graph import with_edges
 from nashgym.envs.neighbours import with_neighbours
 from nashgym.envs.sight import Sight
 from nashgym.games.base import FEATURE_BOUND, PlayableBatch
@@ -46,6 +47,11 @@ def _neighbours(sight: Sight) -> Array:
     return with_neighbours(sight.local, sight.games, sight.x, sight.measured)
 
 
+def _graph(sight: Sight) -> Array:
+    assert isinstance(sight.games, RadioBatch)
+    return with_edges(sight.local, sight.games, sight.x, sight.measured)
+
+
 def _global(sight: Sight) -> Array:
     local = sight.local
     identity = np.eye(local.shape[1], dtype=np.float32)[:, None]
@@ -62,6 +68,7 @@ def _users_own(function: GameFunction, sight: Sight) -> Array:
 OBSERVATIONS = {
     "local": Observation(_local),
     "neighbours": Observation(_neighbours, needs_radio=True),
+    "graph": Observation(_graph, needs_radio=True),
     "global": Observation(_global),
     "payoff": Observation(_payoff, UNSCALED_BOUND),
 }
