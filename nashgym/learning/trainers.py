@@ -8,11 +8,17 @@ from nashgym.checks import one_of
 from nashgym.envs.core import Core
 from nashgym.learning.learner import Learner
 from nashgym.learning.recipe import SETTINGS, Recipe
+from nashgym.learning.sum_rate import SumRateTrainer
 from nashgym.learning.trainer import Trainer
 from nashgym.learning.unrolled import UnrolledTrainer
 from nashgym.scenarios.base import Scenario
 
-TRAINERS: dict[str, type[Trainer]] = {"ppo": Learner, "sac": Learner, "unrolled": UnrolledTrainer}
+TRAINERS: dict[str, type[Trainer]] = {
+    "ppo": Learner,
+    "sac": Learner,
+    "unrolled": UnrolledTrainer,
+    "rate-gradient": SumRateTrainer,
+}
 
 
 def trainer_of(recipe: Recipe) -> type[Trainer]:

@@ -22,6 +22,7 @@ from nashgym.documents import plain, read_document
 from nashgym.limits import MAX_TENSOR_BYTES
 from nashgym.policies.trained.base import COUNTERFACTUAL, MODEL_FREE, Design, TrainedPolicy
 from nashgym.policies.trained.feedforward import FeedforwardPolicy
+from nashgym.policies.trained.power_control import GraphPolicy, LinkPolicy
 from nashgym.policies.trained.rule.policy import RulePolicy
 from nashgym.storage import as_path, read_bytes, write_atomically
 
@@ -29,6 +30,8 @@ NETWORKS: dict[str, type[TrainedPolicy]] = {
     "carrier": FeedforwardPolicy,
     "mlp": FeedforwardPolicy,
     "rule": RulePolicy,
+    "graph": GraphPolicy,
+    "link": LinkPolicy,
 }
 
 FORMAT, FORMAT_VERSION = "nashgym-checkpoint", 1
