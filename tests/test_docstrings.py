@@ -22,6 +22,7 @@ WITH_EXAMPLES = sorted(
 @pytest.mark.parametrize("module", WITH_EXAMPLES)
 def test_the_examples_print_what_they_show(module, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("nashgym.scenarios.registry._registered", {})
     names = {"nashgym": nashgym, "np": np}
     failed, tried = doctest.testmod(importlib.import_module(module), extraglobs=names)
     assert tried > 0

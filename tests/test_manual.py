@@ -81,7 +81,9 @@ def test_an_example_runs(example, tmp_path):
     printed = run([example], tmp_path)
     assert printed.strip()
     if example.name == "sionna_channels.py":
-        rates = {name: float(rate) for name, rate in re.findall(r"^(\S+) +([\d.]+) \[", printed, re.M)}
+        rates = {
+            name: float(rate) for name, rate in re.findall(r"^(\S+) +([\d.]+) \[", printed, re.M)
+        }
         assert rates["uniform"] < rates["best-response"] < min(rates["pricing"], rates["wmmse"])
     elif example.name in FRAMEWORKS:
         learned, uniform = map(float, re.findall(r"([\d.]+)% \[", printed))

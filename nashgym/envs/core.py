@@ -209,11 +209,6 @@ class Core:
         local = self.games.features(self.profile, self.games.measure(self.profile))
         return global_state(self.games, local).reshape(self.num_games, -1)
 
-    # TEMPORARY
-    met = property(lambda self: self.last_games)
-    seen = measurement = property(lambda self: self.sight)
-    interference = property(lambda self: self.measured)
-
 
 def _box(bound: float, size: int) -> Box:
     return Box(-bound, bound, (size,), np.float32)

@@ -18,7 +18,3 @@ class Sight(NamedTuple):
     local: Array  # the features of what each player measured
     actions: Array  # those last taken; zeros before the first step
     payoffs: Array  # what they earned; zeros before the first step
-
-    @property
-    def interference(self) -> Array:  # TEMPORARY
-        return self.measured

@@ -42,7 +42,7 @@ def test_actions_cover_the_feasible_set_and_never_leave_it(kind):
         assert np.array_equal(env.profile, played)
         target = game.best_response(played) * rng.choice([1.0, 0.3])
         env.step(env.encode(target))
-        assert env.profile == pytest.approx(target, abs=3e-7 * game.batch.caps.max())
+        assert env.profile == pytest.approx(target, abs=3e-7 * game.batch.feasible.caps.max())
 
 
 @pytest.mark.parametrize("name", ["cognitive-v0", "mimo-cognitive-v0"])

@@ -74,7 +74,7 @@ def test_path_loss_at_given_positions_has_two_slopes():
     assert 10 * np.log10(games.gains[0, ..., 0]) == pytest.approx(
         np.array([[-10, -70], [-70, -10]])
     )
-    assert 10 * np.log10(games.pu_gains[0, 0, 0, 0]) == pytest.approx(-25)
+    assert 10 * np.log10(games.feasible.pu_gains[0, 0, 0, 0]) == pytest.approx(-25)
 
 
 def test_cells_serve_their_own_area_and_share_a_channel():
@@ -106,7 +106,7 @@ def test_primary_users_switch_as_a_markov_chain(antennas):
     user = {"limit": 0.1, "switch_off": 0.3, "switch_on": 0.1}
     drawn, states = episodes(500, primary_users=[user], **antennas), []
     for _ in range(12):
-        states.append(drawn.games.limit_use(drawn.games.uniform())[:, 0, 0] > 0)
+        states.append(drawn.games.feasible.limit_use(drawn.games.uniform())[:, 0, 0] > 0)
         drawn.advance()
     on = np.array(states)
     assert on[0].mean() == pytest.approx(0.25, abs=0.06)
@@ -118,7 +118,8 @@ def test_primary_users_switch_as_a_markov_chain(antennas):
 def test_every_limit_of_the_cognitive_scenarios_often_binds(name, limits):
     games = [get_scenario(name).game(seed) for seed in range(20)]
     use = [
-        g.batch.limit_use(s.profile[None])[0] for g, s in zip(games, solve_all(games), strict=True)
+        g.batch.feasible.limit_use(s.profile[None])[0]
+        for g, s in zip(games, solve_all(games), strict=True)
     ]
     binding = (np.array(use) > 0.999).mean(axis=(0, 1))
     assert len(binding) == limits
