@@ -206,3 +206,11 @@ def test_a_batch_of_no_games_is_empty():
     x = batch.uniform()
     assert batch.sweep(x).shape == batch.respond(batch.measure(x)).shape == (0, 1, 2)
     assert batch.assess(x, batch.measure(x))[1].shape == batch.curvature(x, batch.measure(x)).shape
+
+
+def test_regret_follows_a_parameter_that_the_cost_reads():
+    target = np.array([0.2])
+    game = alone(lambda x: squared(x - target), lambda x: 2 * (x - target), Box(0, 1))
+    assert game.regret([0.0])[0] == pytest.approx(0.04)
+    target[0] = 0.5
+    assert game.regret([0.0])[0] == pytest.approx(0.25)

@@ -184,8 +184,9 @@ class ConvexBatch(BoxedBatch):
         sizes = self.like.players.sizes
         return [Room(rows[:, :size], slack) for rows, size in zip(weights, sizes, strict=True)]
 
-    def _regrets(self, game: int, x: Array, measured: Array) -> list[Regret]:
-        return self.models[game].regrets(x[game], measured[game], self._rooms(game, x[game]))
+    def _regrets(self, game: int, x: Array, measured: Array, *, reuse: bool) -> list[Regret]:
+        rooms = self._rooms(game, x[game])
+        return self.models[game].regrets(x[game], measured[game], rooms, reuse=reuse)
 
     @np.errstate(all="ignore")
     def assess(self, x: Array, measured: Array) -> tuple[Array, Array]:
@@ -194,7 +195,7 @@ class ConvexBatch(BoxedBatch):
         A best response that could not be pinned down adds all that convexity leaves open, so
         doubt raises a regret and never lowers it.
         """
-        found = [self._regrets(game, x, measured) for game in range(self.num_games)]
+        found = [self._regrets(game, x, measured, reuse=False) for game in range(self.num_games)]
         regrets = self._stacked([[regret.value for regret in row] for row in found])
         return self.payoffs(x, measured), regrets
 
@@ -227,7 +228,7 @@ class ConvexBatch(BoxedBatch):
         model = self.models[game]
         problems = [self._problem(game, i, m, terms) for i, m in enumerate(measured[game])]
         if terms is None:
-            found = self._regrets(game, x, measured)
+            found = self._regrets(game, x, measured, reuse=True)
         else:
             found = [model.regret(problem, x[game]) for problem in problems]
         relative_nash_conv = sum(regret.value for regret in found) / scale

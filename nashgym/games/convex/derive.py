@@ -131,7 +131,10 @@ class ComplexStep(Derived):
             x = players.arguments(i, own, others)
             x[i] = x[i].astype(complex)
             x[i].flat[k] += 1j * step
-            value = evaluate(players.costs[i], x)
+            try:
+                value = evaluate(players.costs[i], x)
+            except TypeError as error:
+                raise _inaccurate(i, "it takes complex numbers in part of its set only") from error
             slopes[k] = math.nan if value is None else value.item().imag / step
         return slopes
 

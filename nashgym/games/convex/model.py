@@ -142,15 +142,21 @@ class Model:
         curved = (changes > 1e-9 * near_slopes) & (near_moves > 0)
         return Scales(spreads, np.where(curved, changes / near_moves, spreads / radii**2))
 
-    def regrets(self, x: Array, measured: Array, rooms: list[Room] | None) -> list[Regret]:
-        """The last answer is kept, since a solver asks for the gap of what it has just assessed."""
+    def regrets(
+        self, x: Array, measured: Array, rooms: list[Room] | None, *, reuse: bool
+    ) -> list[Regret]:
+        """With `reuse`, the last answer serves for the same profile, as when a gap follows it.
+
+        It must not serve otherwise, since the user's costs may read parameters that have changed.
+        """
         key = b"".join(a.tobytes() for a in (x, measured, *(room.slack for room in rooms or ())))
-        known, found = self._assessed
-        if known != key:
+        (known, found), self._assessed = self._assessed, (b"", [])
+        if not (reuse and known == key):
             found = [
                 self.regret(self.problem(i, others), x, rooms[i] if rooms else None)
                 for i, others in enumerate(measured)
             ]
+        if not reuse:
             self._assessed = (key, found)
         return found
 
