@@ -20,6 +20,9 @@ from nashgym.solvers.methods import ALGORITHMS, ALIASES, central_messages, run_m
 from nashgym.solvers.prices import Priced, PriceSetter
 from nashgym.solvers.selection import Ptra
 from nashgym.solvers.solution import ConvergenceWarning
+from nashgym.solvers.sum_rate import Wmmse, rate_weights, require_radio, wmmse_rounds
+
+NEW_RATE_SHARE = 0.05  # how much of each new rate a link's mean rate takes in
 
 
 def _own_streams(core: Core) -> list[np.random.Generator]:
@@ -144,6 +147,49 @@ class Distributed(PaysPrices):
         return self.rule.messages * len(self.links) / core.num_links
 
 
+class ProportionalFair(PaysPrices):
+    """Weighted WMMSE, solved on each step's channel, with weights of 1 over the mean rates.
+
+    Where the games carry weights of their own, it uses those.
+    """
+
+    knows = unpriced_knows = "every channel, and every link's mean rate"
+    needs_measurements = True
+    name = "proportional-fair"
+
+    def start(self, core: Core, links: Array) -> None:
+        super().start(core, links)
+        require_radio(core.games, self.name)
+        self.mean_rates, self.sent = core.rates.copy(), 0  # the rates of equal power
+
+    def act(self, core: Core, observations: Array) -> Array:
+        games, price = require_radio(core.sight.games, self.name), None
+        if core.steps:
+            self.mean_rates += NEW_RATE_SHARE * (core.rates - self.mean_rates)
+        if core.pays_rates:
+            most = self.mean_rates.max(axis=1, keepdims=True)
+            weights = 1 / np.maximum(self.mean_rates, np.where(most > 0, 1e-9 * most, 1.0))
+        else:
+            weights = rate_weights(require_radio(core.games, self.name), None, self.name)
+        if games.shared is not None:
+            if not core.steps:
+                self.setter = PriceSetter(
+                    games.with_utility(None), core.profile, core.sight.measured, 1.0
+                )
+            self.setter.update(games, core.profile)
+            price = games.shared.price(self.setter.prices)
+            self.sent += self.setter.prices.shape[1]
+        # Their scale is free, and this one keeps a price in bits.
+        x = wmmse_rounds(
+            games, weights / weights.mean(axis=1, keepdims=True), Wmmse.restart_rounds, price
+        )
+        self.sent += Wmmse.restart_rounds * core.sight.measured[0].size
+        return core.encode(x)[:, self.links]
+
+    def messages(self, core: Core) -> Array:
+        return np.full(core.num_games, self.sent * len(self.links) / core.num_links)
+
+
 class Equilibrium(Player):
     """Plays the profile that `solve` finds, anew whenever the channels change."""
 
@@ -180,6 +226,7 @@ def reference_player(policy: str | Algorithm) -> Player:
 REFERENCE: dict[str, Callable[[], Player]] = {
     **{name: partial(reference_player, kind()) for name, kind in ALGORITHMS.items()},
     "equilibrium": Equilibrium,
+    "proportional-fair": ProportionalFair,
     "blind": Blind,
     "uniform": Uniform,
     "random": Random,

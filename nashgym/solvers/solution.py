@@ -17,8 +17,8 @@ class Solution:
     Attributes:
         profile: The last profile, which always meets each player's own limits. It meets shared
             limits to within `tol` if the method converged.
-        converged: Whether the method met `tol`. For `pricing` and `wmmse` that does not make the
-            profile an equilibrium.
+        converged: Whether the method met `tol`. For "pricing" and "wmmse" that makes the
+            profile neither an equilibrium nor optimal; it is optimal only if there is a `bound`.
         method: The method that produced the profile; for `auto`, the last one that it needed.
         iterations: Rounds played, over all the methods tried. A central solve counts as one.
         messages: Values (bits or real numbers) that links sent, a broadcast counting once.
@@ -27,9 +27,15 @@ class Solution:
         history: NashConv at the start and after each round.
         payoff_history: Each player's payoff at the same moments.
         prices: The price of each shared limit, shaped like the limits, in payoff (for rates, bits)
-            per unit of use. None if the game has no shared limits.
+            per unit of use. None if the game has no shared limits, and from "optimum".
         bound: From "optimum" on a one-carrier SISO game: no feasible profile has a higher
             (weighted) sum rate, in bits. Otherwise None.
+
+    Example:
+        >>> import nashgym
+        >>> solution = nashgym.solve(nashgym.SisoGame([[1.0, 0.1], [0.1, 1.0]]))
+        >>> solution.method, solution.converged, solution.nash_conv
+        ('best-response', True, 0.0)
     """
 
     profile: Any = field(repr=False)

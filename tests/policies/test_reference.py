@@ -7,6 +7,7 @@ import nashgym
 from nashgym.envs.core import Core
 from nashgym.evaluation.rollout import rollout
 from nashgym.policies.reference import reference_player
+from nashgym.scenarios.classic import CLASSIC
 from nashgym.solvers.methods import run_method
 
 SEEKERS = ["best-response", "pda", "apda", "ptra", "gradient", "equilibrium"]
@@ -138,3 +139,38 @@ def test_exponential_learning_is_the_published_rule_within_the_budget(name):
         powers = wanted if x.ndim == 2 else np.trace(wanted, axis1=2, axis2=3).real
         wanted = (wanted.T * game.budget / powers.sum(axis=1)).T
     assert x == pytest.approx(wanted, abs=1e-9)
+
+
+def test_wmmse_keeps_up_with_a_fading_channel():
+    result = score("wmmse", "nash-fading-v0", max_cycles=30, baselines=["wmmse"])
+    assert result["wmmse"]["sum_rate"].mean > 0.99 * result.baselines["wmmse"].mean()
+
+
+def test_proportional_fairness_shares_the_time_between_links_that_cannot_coexist():
+    game = nashgym.SisoGame([[100.0, 1e4], [1e4, 15.0]])
+
+    def mean_rates(policy, game=game):
+        core = Core(game, max_cycles=100)
+        steps = rollout(core, reference_player(policy), 0, [0])
+        return np.mean([core.rates[0].copy() for _ in steps][40:], axis=0)
+
+    assert mean_rates("wmmse").min() < 1e-3
+    # The sum of the logs is highest when each has half of the slots.
+    assert mean_rates("proportional-fair") == pytest.approx(np.log2([101, 16]) / 2, rel=0.1)
+    weighted = nashgym.SisoGame(game.gains, utility=nashgym.WeightedRate([1, 50]))
+    assert mean_rates("proportional-fair", weighted) == pytest.approx([0, 4], abs=1e-3)
+
+
+def test_on_a_bilinear_game_gradient_steps_circle_and_optimism_converges():
+    plain = nashgym.algorithms.Gradient(regularisation=0)
+    policies = {"plain": plain, "optimistic": "optimistic"}
+    found = gaps(policies, CLASSIC["bilinear-v0"], 2000, episodes=4)
+    assert found["plain"] > 0.3
+    assert found["optimistic"] < 1e-4
+
+
+@pytest.mark.parametrize("name", ["cournot-v0", "kelly-v0"])
+def test_the_same_references_play_convex_games(name):
+    found = gaps([*TARGETS.keys() - {"ptra"}, "blind"], CLASSIC[name], 64, episodes=4)
+    assert found.pop("blind") > 0.1
+    assert max(found.values()) < 1e-4

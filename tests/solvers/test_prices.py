@@ -107,8 +107,8 @@ def test_auto_finds_the_variational_equilibrium(make, count, sample):
 
 @pytest.mark.parametrize("method", [*SEEKERS, Partway()])
 def test_prices_wrap_any_algorithm(method):
-    game = siso(np.random.default_rng(1), -15)
-    solution, wanted = solve(game, method), solve(game, tol=1e-11)
+    game = siso(np.random.default_rng(4), -15)
+    solution, wanted = solve(game, method, tol=1e-6), solve(game, tol=1e-11)
     assert wanted.prices.max() > 0
     assert solution.prices == pytest.approx(wanted.prices, rel=2e-3, abs=1e-7)
     assert solution.messages >= 2 * solution.iterations

@@ -170,3 +170,47 @@ def test_a_game_with_nothing_to_gain_is_solved():
 def test_bad_arguments_name_the_cause(arguments, message):
     with pytest.raises(ValueError, match=message):
         solve(get_scenario("siso-small-v0").game(0), **arguments)
+
+
+def test_solve_all_takes_one_start_or_one_for_each_game():
+    games = draws("siso-small-v0", 2)
+    starts = [np.eye(4, 8), np.eye(4, 8, 2)]
+    for start, each in ((starts, starts), (starts[1], [starts[1]] * 2)):
+        for game, first, solution in zip(games, each, solve_all(games, start=start), strict=True):
+            assert solution.history == pytest.approx(solve(game, start=first).history, abs=1e-9)
+    with pytest.raises(ValueError, match="or a list of 2 profiles"):
+        solve_all(games, start=starts * 2 + starts[:1])
+
+
+FREE = [nashgym.sets.Box(-np.inf, np.inf)] * 2
+
+
+@pytest.mark.parametrize("coupling", [3.0, 1e3])
+def test_auto_goes_on_when_best_responses_diverge(coupling):
+    matrix = np.array([[1, -coupling], [coupling, 1]])
+    game = nashgym.ConvexGame(
+        [lambda x, row=row: (row @ np.ravel(x) - 1) ** 2 for row in matrix],
+        [lambda x, row=row: 2 * (row @ np.ravel(x) - 1) for row in matrix],
+        FREE,
+    )
+    solution = solve(game)
+    assert np.ravel(solution.profile) == pytest.approx(np.linalg.solve(matrix, [1, 1]))
+    assert len(solution.history) == solution.iterations + 1
+
+
+def test_auto_goes_on_when_a_response_is_unbounded():
+    game = nashgym.ConvexGame(
+        [lambda x: (x[0] + 2) * (x[1] - 5), lambda x: -(x[0] + 2) * (x[1] - 5)],
+        [lambda x: x[1] - 5, lambda x: -2 - x[0]],
+        FREE,
+    )
+    assert np.ravel(solve(game).profile) == pytest.approx([-2, 5])
+    with pytest.raises(ValueError, match="unbounded"):
+        solve(game, "best-response")
+
+
+def test_absurd_counts_are_refused():
+    with pytest.raises(ValueError, match="max_delay must be at most"):
+        Asynchronous(max_delay=10**9)
+    with pytest.raises(ValueError, match="max_iterations must be at most"):
+        solve(SisoGame(np.eye(2)), max_iterations=10**30)

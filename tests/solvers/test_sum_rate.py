@@ -1,7 +1,10 @@
+from itertools import product
+
 import numpy as np
 import pytest
 from scipy.optimize import minimize
 
+import nashgym
 from nashgym import SisoGame, get_scenario, solve
 from nashgym.scenarios.base import held_out_rngs
 from nashgym.solvers.methods import run_method
@@ -81,3 +84,65 @@ def test_the_rivals_serve_mimo(name):
     assert rate["gradient"] == pytest.approx(rate["auto"], rel=1e-3)
     assert rate["pricing"] == pytest.approx(rate["wmmse"], rel=1e-3)
     assert rate["pricing"] > rate["auto"]
+
+
+def weighted_slope(game, weights, x):
+    """The weighted sum rate's gradient, by differences of the oracle's rates."""
+    steps = 1e-6 * np.eye(x.size).reshape(-1, *x.shape)
+    rises = [oracle.rates(game, x + step) - oracle.rates(game, x - step) for step in steps]
+    return (np.array(rises) @ weights).reshape(x.shape) / 2e-6
+
+
+@pytest.mark.parametrize("method", ["pricing", "wmmse"])
+@pytest.mark.parametrize("limit", [None, 3.0])
+def test_weights_lead_to_a_stationary_point_of_the_weighted_sum(method, limit):
+    rng, weights = np.random.default_rng(3), np.array([1.0, 2.5, 0.6])
+    gains = np.where(np.eye(3), 1, 0.05)[..., None] * rng.uniform(0.5, 2, (3, 3, 4))
+    shared = {"shared_gains": np.ones((3, 1, 4)), "shared_limits": [limit]} if limit else {}
+    game = SisoGame(gains, budget=4.0, **shared)
+    settings = {"tol": 1e-10, "max_iterations": 5000}
+    solution = solve(game, method, weights=weights, **settings)
+    x, price = solution.profile, solution.prices[0] if limit else 0
+    assert game.project(x + weighted_slope(game, weights, x) - price) == pytest.approx(x, abs=1e-3)
+    assert not limit or x.sum() == pytest.approx(limit)
+    own = SisoGame(gains, budget=4.0, utility=nashgym.WeightedRate(weights), **shared)
+    assert solve(own, method, **settings).profile == pytest.approx(x, abs=1e-3)
+
+
+@pytest.mark.parametrize("method", ["pricing", "wmmse", "optimum"])
+def test_another_utility_is_refused_unless_it_is_set_aside(method):
+    gains = [[1.0, 0.1], [0.1, 1.0]]
+    game = SisoGame(gains, utility=nashgym.EnergyEfficiency(0.1))
+    with pytest.raises(ValueError, match="utility is EnergyEfficiency"):
+        solve(game, method)
+    assert solve(game, method, weights=1).profile == pytest.approx(np.ones((2, 1)))
+    for weights in ([1, 2, 3], [0, 0], [1, -1]):
+        with pytest.raises(ValueError, match="weights must"):
+            solve(SisoGame(gains), method, weights=weights)
+
+
+def test_no_grid_point_beats_the_optimum():
+    game = SisoGame(np.random.default_rng(0).exponential(size=(3, 3)), noise=0.05)
+    weights, grid = np.array([1.0, 2.0, 1.5]), np.linspace(0, 1, 9)
+    solution = solve(game, "optimum", weights=weights)
+    best = max(oracle.rates(game, np.array(p)[:, None]) @ weights for p in product(grid, repeat=3))
+    found = game.rates(solution.profile) @ weights
+    assert (solution.method, solution.converged) == ("optimum", True)
+    assert max(best, found) <= solution.bound <= found * (1 + 1e-4)
+    assert solution.nash_conv == pytest.approx(nashgym.nash_conv(game, solution.profile))
+
+
+def test_out_of_time_the_optimum_says_so_and_keeps_a_bound():
+    game = get_scenario("gaussian-ic-v0").game(0)
+    with pytest.warns(nashgym.ConvergenceWarning, match="gap to the bound.*time_limit"):
+        hurried = solve(game, "optimum", time_limit=0)
+    assert not hurried.converged
+    assert hurried.bound > solve(game, "optimum").bound > game.rates(hurried.profile).sum()
+
+
+def test_many_starts_are_never_called_optimal():
+    game = get_scenario("siso-strong-v0").game(0)
+    solution = solve(game, "optimum", starts=8)
+    assert (solution.method, solution.bound) == ("best-of-wmmse", None)
+    one_start = run_method(game.batch, "wmmse").x[0]
+    assert game.rates(solution.profile).sum() > game.rates(one_start).sum()
