@@ -20,9 +20,10 @@ from nashgym.solvers.methods import ALGORITHMS, ALIASES, central_messages, run_m
 from nashgym.solvers.prices import Priced, PriceSetter
 from nashgym.solvers.selection import Ptra
 from nashgym.solvers.solution import ConvergenceWarning
-from nashgym.solvers.sum_rate import Wmmse, rate_weights, require_radio, wmmse_rounds
+from nashgym.solvers.sum_rate import rate_weights, require_radio, wmmse_rounds
 
 NEW_RATE_SHARE = 0.05  # how much of each new rate a link's mean rate takes in
+SISO_ROUNDS, MIMO_ROUNDS = 100, 20  # of WMMSE in a step; one with matrices costs far more
 
 
 def _own_streams(core: Core) -> list[np.random.Generator]:
@@ -179,11 +180,10 @@ class ProportionalFair(PaysPrices):
             self.setter.update(games, core.profile)
             price = games.shared.price(self.setter.prices)
             self.sent += self.setter.prices.shape[1]
-        # Their scale is free, and this one keeps a price in bits.
-        x = wmmse_rounds(
-            games, weights / weights.mean(axis=1, keepdims=True), Wmmse.restart_rounds, price
-        )
-        self.sent += Wmmse.restart_rounds * core.sight.measured[0].size
+        rounds = SISO_ROUNDS if core.profile.ndim == 3 else MIMO_ROUNDS
+        # The weights' scale is free, and this one keeps a price in bits.
+        x = wmmse_rounds(games, weights / weights.mean(axis=1, keepdims=True), rounds, price)
+        self.sent += rounds * core.sight.measured[0].size
         return core.encode(x)[:, self.links]
 
     def messages(self, core: Core) -> Array:

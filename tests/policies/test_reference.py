@@ -22,7 +22,9 @@ def score(policies, scenario, **options):
     "name", ["siso-small-v0", "cognitive-v0", "mimo-small-v0", "mimo-cognitive-v0"]
 )
 def test_every_reference_policy_plays(name):
-    result = score(list(nashgym.list_policies()), name, episodes=3)
+    slow = "proportional-fair"  # it solves anew in each step
+    assert score(slow, name, episodes=1, max_cycles=1)[slow]["sum_rate"].mean > 0
+    result = score([p for p in nashgym.list_policies() if p != slow], name, episodes=3)
     for policy in SEEKERS:
         assert result[policy]["relative_nash_conv"].mean < 1e-3
     assert result["equilibrium"]["relative_nash_conv"].mean < 1e-6
