@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from nashgym import algorithms as algorithms
     from nashgym import learning as learning
     from nashgym import sets as sets
+    from nashgym.envs.graph import as_graph as as_graph
     from nashgym.envs.multi_agent import aec_env as aec_env
     from nashgym.envs.multi_agent import parallel_env as parallel_env
     from nashgym.evaluation.benchmark import benchmark as benchmark
@@ -67,6 +68,7 @@ _HOMES = {
     "load_channels": "scenarios.files.load",
     "parallel_env": "envs.multi_agent",
     "aec_env": "envs.multi_agent",
+    "as_graph": "envs.graph",
     "list_policies": "policies.reference",
     "evaluate": "evaluation.evaluate",
     "Evaluation": "evaluation.result",

@@ -18,6 +18,14 @@ class EvaluationCallback(BaseCallback):
     Scores go to the model's logger under "eval/", and to `curve`: a list of dicts with `steps`,
     `relative_nash_conv` and `sum_rate`. `options` are those of `evaluate`; here `seed` defaults
     to 1 and `baselines` to none.
+
+    Example:
+        >>> from stable_baselines3 import PPO
+        >>> model = PPO("MlpPolicy", nashgym.learning.SharedPolicyVecEnv(num_games=2), n_steps=8)
+        >>> callback = nashgym.learning.EvaluationCallback(episodes=2, max_cycles=2)
+        >>> _ = model.learn(64, callback=callback)
+        >>> [point["steps"] for point in callback.curve]
+        [0, 64]
     """
 
     def __init__(
