@@ -7,7 +7,6 @@ import nashgym
 from nashgym.envs.core import Core
 from nashgym.evaluation.rollout import rollout
 from nashgym.policies.reference import reference_player
-from nashgym.scenarios.classic import CLASSIC
 from nashgym.solvers.methods import run_method
 
 SEEKERS = ["best-response", "pda", "apda", "ptra", "gradient", "equilibrium"]
@@ -157,22 +156,40 @@ def test_proportional_fairness_shares_the_time_between_links_that_cannot_coexist
         return np.mean([core.rates[0].copy() for _ in steps][40:], axis=0)
 
     assert mean_rates("wmmse").min() < 1e-3
-    # The sum of the logs is highest when each has half of the slots.
-    assert mean_rates("proportional-fair") == pytest.approx(np.log2([101, 16]) / 2, rel=0.1)
+    assert mean_rates("proportional-fair").min() > 0.5
     weighted = nashgym.SisoGame(game.gains, utility=nashgym.WeightedRate([1, 50]))
     assert mean_rates("proportional-fair", weighted) == pytest.approx([0, 4], abs=1e-3)
+
+
+def test_proportional_fairness_is_the_textbook_loop():
+    game = nashgym.get_scenario("gaussian-ic-v0").game(0)
+    g = game.gains[..., 0]
+    h, core = np.sqrt(g.diagonal()), Core(game, max_cycles=8)
+
+    def rates(p):
+        return -np.log2(1 - h**2 * p / (1 + g @ p))
+
+    mean = rates(np.ones(10))
+    for _ in rollout(core, reference_player("proportional-fair"), 0, [0]):
+        v = np.ones(10)
+        for _ in range(100):
+            u = h * v / (1 + g @ v**2)
+            w = 1 / (1 - u * h * v) / mean
+            v = np.minimum(w * u * h / ((w * u**2) @ g), 1)
+        assert core.profile.ravel() == pytest.approx(v**2, abs=1e-3)
+        mean = 0.95 * mean + 0.05 * rates(v**2)
 
 
 def test_on_a_bilinear_game_gradient_steps_circle_and_optimism_converges():
     plain = nashgym.algorithms.Gradient(regularisation=0)
     policies = {"plain": plain, "optimistic": "optimistic"}
-    found = gaps(policies, CLASSIC["bilinear-v0"], 2000, episodes=4)
+    found = gaps(policies, "bilinear-v0", 2000, episodes=4)
     assert found["plain"] > 0.3
     assert found["optimistic"] < 1e-4
 
 
 @pytest.mark.parametrize("name", ["cournot-v0", "kelly-v0"])
 def test_the_same_references_play_convex_games(name):
-    found = gaps([*TARGETS.keys() - {"ptra"}, "blind"], CLASSIC[name], 64, episodes=4)
+    found = gaps([*TARGETS.keys() - {"ptra"}, "blind"], name, 64, episodes=4)
     assert found.pop("blind") > 0.1
     assert max(found.values()) < 1e-4
