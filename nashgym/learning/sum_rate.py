@@ -46,7 +46,7 @@ class SumRateTrainer(Trainer):
             "network": network,
             "observation": POLICIES[network].sees,
             "reward": "sum-rate",
-            "steps": 4_000_000 if graph else 8_000_000,
+            "steps": 2_000_000 if graph else 3_000_000,
             "max_cycles": cycles,
             "games": math.ceil(max(20_480 / cycles, 640) / links),
             "batch_size": 640,
