@@ -40,6 +40,10 @@ def test_rescaled_shifted_and_loosened_games_are_solved():
     assert count_converged(range(6)) == 6
 
 
+def test_round_off_inside_a_cost_is_not_taken_for_a_wrong_gradient():
+    assert count_converged([1396]) == 1
+
+
 @pytest.mark.slow
 def test_a_thousand_disguised_games_give_no_false_claim():
     converged = count_converged(range(1000, 2000))

@@ -19,18 +19,26 @@ MISTAKES = {
     0.5: "too large by a factor of 2",
     -1.0: "of the wrong sign (costs are minimised)",
 }
+_NODES = np.array([-2, -1, 1, 2, -1.57, -0.61, 0.13, 0.74, 1.39])
+_POWERS = np.vander(_NODES, 4)
+_OFF_A_CUBIC = np.eye(len(_NODES)) - _POWERS @ np.linalg.pinv(_POWERS)
 
 
 def _sample(players: Players, i: int, here: Array, there: Array) -> list[float]:
     """Along a feasible line: the cost's slope, its error, and what the gradient says of it."""
     middle = (players.own(i, here) + players.own(i, there)) / 2
     line = players.own(i, there) - players.own(i, here)
-    costs = np.array([players.cost(i, middle + n * WIDTH * line, here) for n in (-2, -1, 1, 2)])
+    costs = np.array([players.cost(i, middle + n * WIDTH * line, here) for n in _NODES])
     narrow, wide = (costs[2] - costs[1]) / (2 * WIDTH), (costs[3] - costs[0]) / (4 * WIDTH)
     before, slope, after = (players.gradient(i, middle + n * line, here) for n in (-0.5, 0, 0.5))
     size = np.abs([before, slope, after]).max(axis=0) @ np.abs(line)
     round_off = 1e-15 * (np.abs(costs).max() + np.abs(slope) @ np.abs(middle)) / WIDTH
-    error = 4 * abs(wide - narrow) + 4 * round_off + TOLERANCE * size
+    # Large terms that cancel inside the cost leave more round-off than its size suggests.
+    round_off += np.abs(_OFF_A_CUBIC @ (costs - costs[0])).max() / WIDTH
+    # A sharp bend within the differences misleads both alike, but shows in the gradients.
+    ends = [players.gradient(i, middle + n * WIDTH * line, here) for n in (-2, 2)]
+    bend = abs((ends[0] + ends[1] - 2 * slope) @ line)
+    error = 4 * abs(wide - narrow) + bend + 4 * round_off + TOLERANCE * size
     conjugate = slope.view(complex).conj().view(float) if players.is_complex[i] else slope
     return [narrow, error, slope @ line, conjugate @ line]
 
