@@ -1,101 +1,210 @@
-"""Write leaderboard.md from the stored weights: python baselines/leaderboard.py"""
+"""Write sections of leaderboard.md, and keep the others: python baselines/leaderboard.py [NAME ...]
 
+A new section is a function that gives its text, with an entry in SECTIONS.
+"""
+
+import argparse
+import re
 import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import nashgym
-from nashgym.learning import load_policy
-from nashgym.policies.trained.checkpoint import Checkpoint
+from nashgym.algorithms import Damped
+from nashgym.evaluation import tables
+from nashgym.learning import list_baselines, load_policy
 from nashgym.storage import write_atomically
 
-HERE = Path(__file__).parent
-REFERENCES = (
-    "equilibrium",
-    "best-response",
-    "pda",
-    "ptra",
-    "pricing",
-    "wmmse",
-    "uniform",
-    "random",
-)
-METRICS = ("sum_rate", "relative_nash_conv", "vs_equilibrium", "vs_wmmse")
+PAGE = Path(__file__).with_name("leaderboard.md")
 INTRODUCTION = """# Leaderboard
 
-Written by `python baselines/leaderboard.py` from the weights in [weights/](weights), which
+A link's *regret* is the rate that it would gain in a round by its best response to the others.
+*Relative NashConv* is the links' total regret over their total rate, so it is 0 at an equilibrium.
+Every figure is for held-out channels (evaluation seed 0), with a 95% bootstrap interval over
+episodes and training seeds. All links move at once in each round.
+
+- `blind` plays its best response to silence. A policy that does no better has learned nothing about
+  the other links.
+- *Stock PPO* is Stable-Baselines3's PPO with its `MlpPolicy`, trained model-free on each scenario
+  apart. Its runs are short, at 50,000 to 500,000 agent steps, so it shows what a first try gets
+  and not the most that PPO can do.
+- `baseline:siso` is a [learned update rule](../docs/training.md#the-learned-update-rule) with one
+  set of weights. It computes its exact best response, as the reference policies do and PPO does
+  not, and learns how to step towards it. It was trained on other channels of the eight suite
+  scenarios that have budgets alone, and on no other scenario.
+
+`python baselines/leaderboard.py` writes this page from the installed weights, which
 `python baselines/retrain.py` trains from [recipes.toml](recipes.toml).
-
-Each figure is for the last of 64 rounds on held-out channels (evaluation seed 0), with a 95%
-bootstrap interval over episodes and training seeds. The larger scenarios have fewer episodes, so
-their intervals are rough. A learner "from" another scenario runs its weights unchanged.
-
-Reference policies play one round a step, all links at once. The columns that compare with the
-equilibrium and WMMSE use those solved in full on the last round's channel, so the `wmmse` row can
-fall short of 100%. Learners with the rate reward aim at NashConv 0; those with the externality
-reward aim at the sum rate. See also [where the learners fall short](../docs/training.md#limits).
 """
+
+RULE = "baseline:siso"
+LOCAL_REFERENCES = ("damped", "exponential", "optimistic", "pda", "best-response", "blind")
+SHARES, TUNING_SEED = [n / 10 for n in range(1, 11)], 1
+SUITE_EPISODES = {"nash-large-v0": 16, "nash-mimo-cognitive-v0": 100}  # otherwise 1000
+
+
+def seeds_of(name: str) -> list[Any]:
+    return [load_policy(f"{name}/seed-{n}") for n in range(list_baselines()[name]["seeds"])]
+
+
+def stock_ppo(scenario: str) -> str:
+    return f"baseline:{scenario.removesuffix('-v0')}-mlp"
+
+
+class StockPpo:
+    """Plays each scenario with the weights that one training seed gave on it."""
+
+    batched, training = True, "model-free, on each scenario"
+
+    def __init__(self, seed: int) -> None:
+        self.seed = seed
+
+    def fit_environment(self, core: Any) -> None:
+        self.policy = load_policy(f"{stock_ppo(core.scenario.name)}/seed-{self.seed}")
+
+    def __call__(self, observations: Any) -> Any:
+        return self.policy(observations)
+
+
+def evaluate(policies: dict[str, Any], scenario: Any, episodes: int, **options: Any) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", nashgym.ConvergenceWarning)  # the table notes them
+        quick = {"baselines": (), "external_regret": False, "workers": 1}
+        return nashgym.evaluate(policies, scenario, episodes, **quick | options)
+
+
+def table(result: Any, columns: Sequence[tuple[str, Any, str]]) -> str:
+    """A row a policy. A column is its heading, an evaluation and a metric."""
+    rows = [["policy", "sees", "trained", *(heading for heading, _, _ in columns)]]
+    for name, record in result.records.items():
+        seeds = len(record.samples["nash_conv"])
+        trained = record.training and f"{record.training}, {seeds} seed{'s' * (seeds > 1)}"
+        cells = [tables.cell(metric, part[name].get(metric), True) for _, part, metric in columns]
+        rows.append([name, record.knows, trained or "-", *cells])
+    return tables.markdown(rows, result.notes, words=(0, 1, 2))
+
+
+def nash_scores() -> str:
+    policies = {RULE: RULE, "stock PPO": [StockPpo(seed) for seed in range(3)]}
+    result = nashgym.benchmark(policies, "nash", workers=1)
+    introduction = "The scores of [`nashgym benchmark`](../docs/benchmark.md), at its defaults."
+    return f"{introduction}\n\n{result.to_markdown()}"
+
+
+def best_damping(scenario: str, episodes: int) -> Damped:
+    """The fixed share that is closest to equilibrium at round 8, on channels kept for tuning."""
+    policies = {str(share): Damped(share=share) for share in SHARES}
+    result = evaluate(policies, scenario, episodes, seed=TUNING_SEED, max_cycles=8)
+    return policies[min(result, key=lambda name: result[name]["relative_nash_conv"].mean)]
+
+
+def suite_board(scenario: str) -> str:
+    episodes = SUITE_EPISODES.get(scenario, 1000)
+    damping = best_damping(scenario, episodes)
+    policies = {RULE: RULE, "stock PPO": seeds_of(stock_ppo(scenario))}
+    policies |= {f"fixed damping of {damping.share:g}": damping}
+    result = evaluate(
+        policies | {n: n for n in LOCAL_REFERENCES}, scenario, episodes, max_cycles=16
+    )
+    columns = [(f"round {n}", result.at_round(n), "relative_nash_conv") for n in (8, 16)]
+    steps = list_baselines()[stock_ppo(scenario)]["steps"]
+    facts = f"{episodes:,} episodes. Stock PPO trained for {steps:,} agent steps."
+    return f"### {scenario}\n\n{facts}\n\n{table(result, columns)}"
+
+
+def nash_rounds() -> str:
+    introduction = (
+        "Relative NashConv after 8 and 16 rounds. A *fixed damping* moves that share of the way\n"
+        "to its best response in every round. Each scenario shows the best of 0.1, 0.2, ..., 1\n"
+        "at round 8, chosen on other channels.\n"
+    )
+    return "\n".join([introduction, *map(suite_board, nashgym.list_scenarios(suite="nash"))])
 
 
 class Board(NamedTuple):
     scenario: str
     episodes: int
-    recipes: tuple[str, ...]
-    overrides: dict[str, Any] | None = None
+    baselines: tuple[str, ...] = ()
+    seeks_sum_rate: bool = False
 
 
-BOARDS = (
-    Board(
-        "siso-small-v0",
-        1000,
-        ("siso-small", "siso-small-independent", "siso-small-mlp", "siso-small-sac"),
-    ),
-    Board("siso-small-v0", 10, ("siso-small",), {"links": 25, "carriers": 128, "budget": 128}),
-    Board("siso-strong-v0", 1000, ("siso-strong", "siso-small")),
+EQUILIBRIUM_BOARDS = (
+    Board("siso-small-v0", 500, ("siso-small", "siso-small-independent", "siso-small-sac")),
+    Board("siso-strong-v0", 500, ("siso-small",)),
     Board("siso-fading-v0", 200, ("siso-small",)),
     Board("cognitive-v0", 200, ("cognitive",)),
     Board("shared-receiver-v0", 200, ("siso-small",)),
     Board("mimo-small-v0", 200, ("mimo-small",)),
-    Board("mimo-cognitive-v0", 20, ("mimo-cognitive",)),
-    Board("gaussian-ic-v0", 200, ("gaussian-ic", "cellular")),
-    Board("cellular-v0", 200, ("cellular",)),
-    Board("d2d-v0", 50, ("cellular",)),
-    Board("paper-siso-low-v0", 4, ("paper-siso",)),
-    Board("paper-siso-high-v0", 4, ("paper-siso",)),
-    Board("paper-mimo-v0", 2, ()),
+    Board("mimo-cognitive-v0", 50, ("mimo-cognitive",)),
+    Board("paper-siso-low-v0", 8, ("paper-siso",)),
+    Board("paper-siso-high-v0", 8, ("paper-siso",)),
+    Board("paper-mimo-v0", 2),
+)
+SUM_RATE_BOARDS = (
+    Board("siso-strong-v0", 500, ("siso-strong",), True),
+    Board("gaussian-ic-v0", 200, ("gaussian-ic-ppo", "cellular"), True),
+    Board("cellular-v0", 200, ("cellular",), True),
+    Board("d2d-v0", 50, ("cellular",), True),
 )
 
 
-def learned(recipe: str, scenario: str) -> tuple[str, list[Any]]:
-    """A recipe's label on this scenario's board, and its policy for each training seed."""
-    folders = sorted((HERE / "weights" / recipe).glob("seed-*"))
-    run = Checkpoint(folders[0]).entry("run")
-    settings = run["settings"]
-    words = [settings["algorithm"].upper(), f"{settings['reward']} reward"]
-    words += ["independent"] if settings["learners"] == "independent" else []
-    words += ["MLP"] if settings["network"] == "mlp" else []
-    words += [f"from {run['scenario']}"] if run["scenario"] != scenario else []
-    words += [f"{len(folders)} seed{'s' if len(folders) > 1 else ''}"]
-    return ", ".join(words), [load_policy(folder) for folder in folders]
+def board_text(board: Board) -> str:
+    policies: dict[str, Any] = {} if board.seeks_sum_rate else {RULE: RULE}
+    for name in (f"baseline:{name}" for name in board.baselines):
+        entry = list_baselines()[name]
+        words = [name, entry["algorithm"].upper(), f"{entry['reward']} reward"]
+        words += [f"from {home}" for home in entry["scenarios"] if home != board.scenario]
+        policies[", ".join(words)] = seeds_of(name)
+    if stock := list_baselines().get(stock_ppo(board.scenario)):
+        policies[f"stock PPO, {stock['reward']} reward"] = seeds_of(stock_ppo(board.scenario))
+    references = ("wmmse", "pricing", "blind") if board.seeks_sum_rate else ("damped", "blind")
+    policies |= {name: name for name in references}
+    solved = ["wmmse"] if board.seeks_sum_rate else []
+    rounds = 64 if board.seeks_sum_rate else 16
+    result = evaluate(policies, board.scenario, board.episodes, baselines=solved, max_cycles=rounds)
+    metrics = ("sum_rate", "vs_wmmse" if board.seeks_sum_rate else "relative_nash_conv")
+    text = table(result, [(tables.heading(metric, True), result, metric) for metric in metrics])
+    title = board.scenario + ", sum rate" * board.seeks_sum_rate
+    return f"### {title}\n\nRound {rounds} of {board.episodes:,} episodes.\n\n{text}"
 
 
-def section(board: Board) -> str:
-    scenario = nashgym.get_scenario(board.scenario, **board.overrides or {})
-    policies = dict(learned(recipe, scenario.name) for recipe in board.recipes)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", nashgym.ConvergenceWarning)  # the table notes them
-        result = nashgym.evaluate(
-            policies | {name: name for name in REFERENCES},
-            scenario,
-            board.episodes,
-            baselines=("equilibrium", "wmmse"),
-        )
-    print(scenario.name, flush=True)
-    # Where nobody seeks the sum rate the gap is slight, and shares of it say little.
-    cooperative = any("externality" in label for label in policies)
-    table = result.to_markdown([*METRICS, "gap_closed"] if cooperative else METRICS).strip()
-    return f"## {scenario.name}\n\n{board.episodes:,} episodes.\n\n{table}\n"
+def boards_text(introduction: str, boards: Sequence[Board]) -> str:
+    return "\n".join([introduction, *map(board_text, boards)])
+
+
+EASY = """Most of these are easy: `blind` is already near the equilibrium. The learners other than
+`baseline:siso` and stock PPO use the [carrier network](../docs/training.md#the-carrier-network).
+One that is "from" another scenario runs its weights unchanged.
+"""
+COOPERATIVE = """Here the links seek the sum rate, not an equilibrium. WMMSE is the usual iterative
+method for that, and the last column compares with one run of it on the last round's channel. It
+finds a local maximum at best, so 100% is not the optimum.
+"""
+SECTIONS: dict[str, tuple[str, Callable[[], str]]] = {
+    "nash": ("The nash suite", nash_scores),
+    "nash-rounds": ("The nash suite, scenario by scenario", nash_rounds),
+    "equilibria": ("Other scenarios: equilibria", partial(boards_text, EASY, EQUILIBRIUM_BOARDS)),
+    "sum-rates": ("Other scenarios: sum rates", partial(boards_text, COOPERATIVE, SUM_RATE_BOARDS)),
+}
+
+
+def write_section(name: str, page: Path = PAGE) -> None:
+    title, write = SECTIONS[name]
+    text = write()
+    parts = re.split(r"^## (.*)\n\n", page.read_text("utf-8") if page.exists() else "", flags=re.M)
+    texts = dict(zip(parts[1::2], parts[2::2], strict=True)) | {title: text}
+    kept = [f"## {t}\n\n{texts[t].strip()}\n" for t, _ in SECTIONS.values() if t in texts]
+    write_atomically(page, "\n".join([INTRODUCTION, *kept]))
 
 
 if __name__ == "__main__":
-    write_atomically(HERE / "leaderboard.md", "\n".join([INTRODUCTION, *map(section, BOARDS)]))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"Of {', '.join(SECTIONS)}.")
+    names = parser.parse_args().names
+    if unknown := [name for name in names if name not in SECTIONS]:
+        parser.error(f"Unknown section {unknown[0]!r}. Choose from: {', '.join(SECTIONS)}.")
+    for name in names or SECTIONS:
+        write_section(name)
+        print(f"Wrote {name}.", flush=True)

@@ -10,6 +10,7 @@ import numpy as np
 from nashgym.checks import Array
 from nashgym.games.base import FEATURE_BOUND, GameBatch
 from nashgym.games.mimo.game import MimoBatch
+from nashgym.games.siso.capped import CappedChannel
 from nashgym.games.siso.game import SisoBatch
 from nashgym.policies.trained.rule import hermitian
 
@@ -20,6 +21,8 @@ def unsupported(games: GameBatch) -> str | None:
     """Why a link of these games cannot rebuild its best response, if so."""
     if not isinstance(games, SisoBatch | MimoBatch) or not games.pays_rates:
         return "the rule is for radio links that raise their own rates"
+    if isinstance(games.channel, CappedChannel):
+        return "the rule knows nothing of a cap on the SINR"
     return None if games.shared is None else "the rule knows nothing of shared limits"
 
 
