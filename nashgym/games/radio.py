@@ -250,17 +250,6 @@ class RadioBatch(PlayableBatch):
 
         check_utility(require_utility(self.utility), self.budget[0], most_rate)
 
-    # Moved to the parts; these go once their callers have switched.
-
-    def externality_price(self, x: Array, measured: Array) -> Array:
-        return self.channel.externality_price(x, measured)
-
-    def wmmse_step(self, x: Array, measured: Array) -> Array:
-        return self.feasible.wmmse_step(self.channel, x, measured)
-
-    def limit_use(self, x: Array) -> Array:
-        return self.feasible.limit_use(x)
-
 
 def checked_shared_limits(limits: ArrayLike, users: int, carriers: int) -> Array:
     """A user's shared limits as (1, M) or (1, M, N)."""

@@ -168,6 +168,3 @@ class OneLinksUtility(Utility):
             return None
         by_rate, by_power = (np.broadcast_to(s, (len(rate), self.links))[self.own] for s in slopes)
         return by_rate, by_power
-
-
-each_link = each_player  # moved to base.py; this goes once its callers have switched

@@ -52,14 +52,6 @@ class SisoBatch(RadioBatch):
     def gains(self) -> Array:
         return self.channel.gains
 
-    @property
-    def caps(self) -> Array:  # moved to the feasible set
-        return self.feasible.caps
-
-    @property
-    def pu_gains(self) -> Array | None:  # moved to the feasible set
-        return self.feasible.pu_gains
-
     @cached_property
     def observer(self) -> SisoObserver:
         return SisoObserver(self.channel, self.feasible)
