@@ -1,6 +1,6 @@
-"""Set up .venv if need be, then run the demo, the tests or the speed comparisons.
+"""Set up .venv if need be, then run the demo, the tests or the timings, or build the manual.
 
-python3 run.py demo|test|speed [ARGUMENTS]
+python3 run.py demo|test|speed|docs [ARGUMENTS]
 """
 
 import os
@@ -20,6 +20,7 @@ TASKS = {
     "demo": (["-e", f"{ROOT}[train]"], ["-m", "nashgym", "demo"]),
     "test": (["-e", f"{ROOT}[dev]"], ["-m", "pytest", "-n", "auto", "--maxprocesses", "4"]),
     "speed": (["-e", f"{ROOT}[train]", *PEERS], [str(ROOT / "baselines/speed/compare.py")]),
+    "docs": (["-e", f"{ROOT}[docs]"], ["-m", "mkdocs", "build", "-f", str(ROOT / "mkdocs.yml")]),
 }
 
 
@@ -31,7 +32,7 @@ def install(task: str) -> None:
     if not PYTHON.exists():
         venv.create(VENV, with_pip=True, symlinks=os.name != "nt")
     pip = [str(PYTHON), "-m", "pip", "install", "--quiet"]
-    if subprocess.run([*pip, TORCH]).returncode:
+    if task != "docs" and subprocess.run([*pip, TORCH]).returncode:
         print(f"There is no {TORCH} here; pip will choose another version.", flush=True)
     if subprocess.run([*pip, *TASKS[task][0]]).returncode:
         sys.exit("The installation failed; pip's message is above.")

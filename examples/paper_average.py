@@ -4,13 +4,15 @@ python examples/paper_average.py [DRAWS]    (the paper has 5000)
 """
 
 import sys
-import time
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 from joblib import Parallel, delayed
 
 import nashgym
+
+plt.style.use(Path(__file__).with_name("figures.mplstyle"))
 
 DRAWS = int(sys.argv[1]) if len(sys.argv) > 1 else 4
 SNRS_DB = (-20, -10, 0, 10)
@@ -52,19 +54,17 @@ def sum_rates(number):
     return [[s.payoff_history[-1].sum() if s.converged else np.nan for s in run] for run in solved]
 
 
-started = time.perf_counter()
 rates = np.array(Parallel(n_jobs=-1 if DRAWS > 50 else 1)(map(delayed(sum_rates), range(DRAWS))))
-print(
-    f"{rates.size} solves in {time.perf_counter() - started:.0f} s; {np.isnan(rates).sum()} failed"
-)
+print(f"{rates.size} solves; {np.isnan(rates).sum()} did not converge")
 print(
     f"Largest gap between methods on one draw: {np.nanmax(np.ptp(rates, axis=1) / rates[:, 0]):.1e}"
 )
 
-figure, axes = plt.subplots(figsize=(5.5, 3.8), layout="constrained")
-for name, means, width in zip(RUNS, np.nanmean(rates, axis=0), (6, 3.5, 1.5), strict=True):
+figure, axes = plt.subplots(figsize=(5.5, 3.8))
+for name, means, width in zip(RUNS, np.nanmean(rates, axis=0), (5, 3, 1.5), strict=True):
     print(f"{name:26}", *(f"{mean:.4f}" for mean in means))
     axes.plot(SNRS_DB, means, linewidth=width, label=name)
+axes.set_xticks(SNRS_DB)
 axes.set(xlabel="SNR (dB)", ylabel="mean sum rate (bit)", title=f"{DRAWS} monotone draws")
 axes.legend()
 figure.savefig("paper-average.png")

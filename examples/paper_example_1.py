@@ -1,12 +1,15 @@
 """The paper's Example 1: does selecting among equilibria raise the sum rate?"""
 
 import math
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 from scipy.optimize import brentq
 
 import nashgym
+
+plt.style.use(Path(__file__).with_name("figures.mplstyle"))
 
 LN2 = math.log(2)  # the paper's tau and eps are in nats
 PAPER = {"schedule": "simultaneous", "tau": 3.5 / LN2, "max_iterations": 2000}
@@ -40,7 +43,7 @@ RUNS = {
 edge_db = brentq(monotonicity_margin, -80, 0, xtol=0.01) - 0.02
 regimes = {"Upsilon a P-matrix": -45.0, "edge of monotonicity": edge_db, "nothing proved": 0.0}
 
-figure, panels = plt.subplots(1, 3, figsize=(13, 3.8), sharey=True, layout="constrained")
+figure, panels = plt.subplots(1, 3, figsize=(10, 3.4), sharey=True)
 for axes, (regime, cross_db) in zip(panels, regimes.items(), strict=True):
     game = draw(cross_db)
     start = np.random.default_rng(0).random((25, 128)) * game.budget[:, None] / 128
@@ -50,8 +53,9 @@ for axes, (regime, cross_db) in zip(panels, regimes.items(), strict=True):
         sum_rates = solution.payoff_history.sum(axis=1)
         near = np.flatnonzero(abs(sum_rates / sum_rates[-1] - 1) > 0.01)[-1] + 1
         print(f"  {name:26}{sum_rates[-1]:.4f} bit, within 1% of that after {near} rounds")
-        axes.plot(np.arange(1, len(sum_rates) + 1), sum_rates, linewidth=width, label=name)
-    axes.set(title=f"{regime} ({cross_db:.0f} dB)", xlabel="round + 1", xscale="log")
+        axes.plot(sum_rates, linewidth=width, label=name)
+    axes.set(title=f"{regime} ({cross_db:.0f} dB)", xlabel="round", xscale="symlog", xlim=0)
+    axes.xaxis.set_major_formatter("{x:g}")
 panels[0].set_ylabel("sum rate (bit)")
-panels[0].legend()
+figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
 figure.savefig("paper-example-1.png")

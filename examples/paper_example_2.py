@@ -2,11 +2,14 @@
 
 import math
 import warnings
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 
 import nashgym
+
+plt.style.use(Path(__file__).with_name("figures.mplstyle"))
 
 LN2 = math.log(2)  # the paper's steps are in nats
 RUNS = {
@@ -24,16 +27,21 @@ strongest = np.argsort(game.rates(nashgym.solve(game).profile))[-3:]
 
 # A run that is cut short is part of the comparison here.
 warnings.simplefilter("ignore", nashgym.ConvergenceWarning)
-figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
+figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8))
 for number, (name, options) in enumerate(RUNS.items()):
     solution = nashgym.solve(game, start=start, max_iterations=3000, **options)
     gap = solution.history / solution.payoff_history.sum(axis=1)
     reached = [np.argmax(gap <= level) if gap.min() <= level else ">3000" for level in (1e-2, 1e-4)]
     print(f"{name:30}rounds to 1% NashConv: {reached[0]}, to 0.01%: {reached[1]}")
-    rounds = np.arange(1, len(gap) + 1)
-    left.plot(rounds, solution.payoff_history[:, strongest], color=f"C{number}")
-    right.plot(rounds, gap.clip(1e-10), color=f"C{number}", label=name)
-left.set(xlabel="round + 1", ylabel="the three highest rates (bit)", xscale="log")
-right.set(xlabel="round + 1", ylabel="relative NashConv", xscale="log", yscale="log")
-figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    look = plt.rcParams["axes.prop_cycle"].by_key()
+    own = {key: values[number] for key, values in look.items()}
+    left.plot(solution.payoff_history[:, strongest], **own)
+    right.plot(gap, label=name, **own)
+left.set(ylabel="the three highest rates (bit)")
+right.set(ylabel="relative NashConv", yscale="log", ylim=(1e-8, None))
+right.yaxis.set_major_formatter(lambda share, _: f"{100 * share:f}".rstrip("0").rstrip(".") + "%")
+for axes in (left, right):
+    axes.set(xlabel="round", xscale="symlog", xlim=0)
+    axes.xaxis.set_major_formatter("{x:g}")
+figure.legend(loc="outside lower center", ncols=4)
 figure.savefig("paper-example-2.png")

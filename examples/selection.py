@@ -1,10 +1,14 @@
 """Where selection matters: a shared receiver has a whole polytope of equilibria."""
 
+from pathlib import Path
+
 import matplotlib.pyplot as plt
 import numpy as np
 from scipy.optimize import linprog
 
 import nashgym
+
+plt.style.use(Path(__file__).with_name("figures.mplstyle"))
 
 scenario = nashgym.get_scenario("shared-receiver-v0")
 game, weights = scenario.game(seed=0), np.array(scenario.merit_weights)
@@ -27,7 +31,7 @@ least, most = (
     for sign in (1, -1)
 )
 
-figure, panels = plt.subplots(1, 3, figsize=(13, 3.6), sharey=True, layout="constrained")
+figure, panels = plt.subplots(1, 3, figsize=(11, 3.2), sharey=True)
 order = np.argsort(gain)
 for axes, (name, solution) in zip(panels, solutions.items(), strict=True):
     x = solution.profile
@@ -35,8 +39,9 @@ for axes, (name, solution) in zip(panels, solutions.items(), strict=True):
     print(f"{name:28}{excess:7.2%} of the merit's range from the optimum, {sum_rate:.1f} bit")
     for link, (powers, below) in enumerate(zip(x, x.cumsum(axis=0) - x, strict=True)):
         label = f"weight {weights[link]:g}"
-        axes.bar(range(carriers), powers[order], bottom=below[order], label=label)
+        shade = plt.colormaps["viridis"](link / (links - 1))  # in order of lightness too
+        axes.bar(range(carriers), powers[order], bottom=below[order], color=shade, label=label)
     axes.set(title=f"{name}: {sum_rate:.1f} bit", xlabel="carriers, weakest first")
 panels[0].set_ylabel("power")
-figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
+figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", handlelength=2)
 figure.savefig("selection.png")
