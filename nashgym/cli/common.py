@@ -50,6 +50,7 @@ def resolve_scenario(scenario: str, settings: Sequence[str] | None = None) -> "S
     """The scenario of a command. For a channel file, say on standard error what was read."""
     from nashgym.scenarios.files.data_scenario import DataScenario
     from nashgym.scenarios.registry import CATALOGUE, get_scenario
+    from nashgym.scenarios.scored import ScoredScenario
     from nashgym.scenarios.tables import merged, nested
 
     overrides = {key: parse_value(value) for key, value in map(split_setting, settings or ())}
@@ -60,8 +61,9 @@ def resolve_scenario(scenario: str, settings: Sequence[str] | None = None) -> "S
     else:
         table = merged({"data": {"path": str(path.absolute())}}, nested(overrides))
         found = get_scenario(table).renamed(path.name)
-    if isinstance(found, DataScenario) and found.table:
-        print(f"Read {Path(found.table['data']['path']).name}: {found.summary}", file=sys.stderr)
+    source = found.channels if isinstance(found, ScoredScenario) else found
+    if isinstance(source, DataScenario) and found.table:
+        print(f"Read {Path(found.table['data']['path']).name}: {source.summary}", file=sys.stderr)
     return found
 
 

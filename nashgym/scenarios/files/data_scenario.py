@@ -1,6 +1,7 @@
 """A scenario that draws its channels from a data set."""
 
 from collections.abc import Sequence
+from typing import get_args
 
 import numpy as np
 
@@ -8,6 +9,9 @@ from nashgym.checks import Array, one_of, real_number
 from nashgym.games.radio import RadioBatch
 from nashgym.scenarios.base import Episodes, Impairments, Scenario
 from nashgym.scenarios.files.units import warn
+from nashgym.scenarios.settings import Common
+
+_OBSERVATIONS = get_args(Common.__annotations__["observation"])
 
 
 class DataScenario(Scenario):
@@ -39,7 +43,7 @@ class DataScenario(Scenario):
         if not isinstance(name, str) or not name:
             raise ValueError(f"name must be some text, got {name!r:.60}.")
         self.name, self.impairments, self.summary = name, impairments, summary
-        self.observation = one_of("observation", observation, ("local", "neighbours", "global"))
+        self.observation = one_of("observation", observation, _OBSERVATIONS)
         self._values, self._template, self._trace = values, template, bool(trace)
 
         samples, links, _, carriers = values.shape[:4]

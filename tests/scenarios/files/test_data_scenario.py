@@ -113,6 +113,13 @@ def test_settings(numbered):
     assert_array_equal(scenario.game(seed=0).mask, 0.5)
 
 
+@pytest.mark.parametrize("observation", ["payoff", "graph"])
+def test_every_kind_of_observation(numbered, observation):
+    env = nashgym.parallel_env(numbered(5).scenario(observation=observation))
+    seen, _ = env.reset(seed=0)
+    assert all(env.observation_space(agent).contains(seen[agent]) for agent in env.agents)
+
+
 @pytest.mark.parametrize(
     "arguments",
     [

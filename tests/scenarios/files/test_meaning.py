@@ -211,6 +211,13 @@ def test_powers_in_decibels(load):
         load(BODY).scenario(noise=2, noise_db=3)
 
 
+@pytest.mark.parametrize("setting", ["max_sinr=5", "utility.kind=proportional-fair"])
+def test_commands_say_what_they_read_under_any_utility(tmp_path, capsys, setting):
+    (tmp_path / "t.csv").write_text(BODY)
+    resolve_scenario(str(tmp_path / "t.csv"), [setting])
+    assert "Read t.csv: 1 sample, 2 links" in capsys.readouterr().err
+
+
 def test_scenario_files_and_commands_take_columns_and_say_what_they_read(tmp_path, capsys):
     (tmp_path / "t.csv").write_text("bs,ue,x\n0,0,1\n0,1,0.01\n1,1,3\n1,2,10\n")
     toml = 'version = 1\n[data]\npath = "t.csv"\ncolumns = {tx = "bs", rx = 1, gain = "x"}\n'
