@@ -89,9 +89,8 @@ def _contradiction(text: str, values: Array, kind: str) -> str | None:
     if _says(_LOSS, text) and kind != "loss_db":
         # Losses that are stored with the sign of a gain need no change.
         given = values.real.flat[:1000]
-        if (given > (0 if kind == "db" else 1)).sum() > (
-            np.isfinite(given) & (given != 0)
-        ).sum() / 2:
+        losses = given > (0 if kind == "db" else 1)
+        if losses.sum() > (np.isfinite(given) & (given != 0)).sum() / 2:
             return "speaks of losses, not gains. Pass kind='loss_db' for losses in decibels"
     for pattern, (meaning, kinds) in _KIND_WORDS.items():
         if kind not in kinds.split() and _says(pattern, text):

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from nashgym.checks import Array, one_of, whole_number
+from nashgym.scenarios.files.contents import Variable
+from nashgym.scenarios.files.limits import check_entries, check_size
 
 AXES = ("sample", "rx", "tx", "carrier", "rx_antenna", "tx_antenna")
 SERVES = (
@@ -28,28 +30,27 @@ class Axes:
     groups: tuple[tuple[str, ...], ...]
     sizes: dict[str, int]
     select: dict[str, int]
-    serves: tuple[Any, ...] | None  # each transmitter's receiver
+    serves: list[Any] | None  # each transmitter's receiver
+    links: int | None  # how many to keep
     stated: bool  # by the user, so no question remains
 
     @classmethod
-    def parse(cls, axes: Any, sizes: Any, select: Any, serves: Any) -> "Axes":
+    def parse(cls, axes: Any, sizes: Any, select: Any, serves: Any, links: Any) -> "Axes":
         stated, axes = axes is not None, "sample,rx,tx" if axes is None else axes
         serves = serves.tolist() if isinstance(serves, np.ndarray) else serves
-        if serves is not None:
-            if not isinstance(serves, list | tuple | range) or not serves:
-                raise ValueError(
-                    f"serves must list each transmitter's receiver, got {serves!r:.60}."
-                )
-            serves = tuple(
-                x if isinstance(x, str) else whole_number("serves", x, 0) for x in serves
-            )
+        if serves is not None and not (isinstance(serves, list | tuple | range) and serves):
+            raise ValueError(f"serves must list each transmitter's receiver, got {serves!r:.60}.")
+        if serves:
+            serves = [x if isinstance(x, str) else whole_number("serves", x, 0) for x in serves]
+        links = None if links is None else whole_number("links", links)
         if isinstance(axes, list | tuple):
             axes = ",".join(map(str, axes))
         if not isinstance(axes, str):
             raise ValueError(f"axes must be text such as 'sample,rx,tx', got {axes!r:.60}.")
         words = re.sub(r"\s*\*\s*", "*", axes.lower()).replace(",", " ").split()
         groups = tuple(tuple(word.split("*")) for word in words)
-        parsed = cls(groups, _table("sizes", sizes, 1), _table("select", select, 0), serves, stated)
+        sizes, select = _table("sizes", sizes, 1), _table("select", select, 0)
+        parsed = cls(groups, sizes, select, serves, links, stated)
         names = parsed.names
         for name in names:
             try:
@@ -88,13 +89,28 @@ class Axes:
     def regrouped(self, *groups: tuple[str, ...]) -> "Axes":
         return replace(self, groups=groups)
 
-    def fit(self, shape: Shape, from_matlab: bool = False) -> dict[str, int]:
+    def arrange(self, variable: Variable) -> Array:
+        """Check the declared shape, and only then read the values and give them our six axes."""
+        check_entries("The array", variable.shape)
+        sizes = self._fit(variable.shape, variable.from_matlab)
+        if self.links is not None and self.links > sizes["tx"]:
+            raise ValueError(f"links must be at most the {sizes['tx']} here, got {self.links}.")
+        kept = {name: size for name, size in sizes.items() if name not in self.select}
+        kept |= {name: 1 for name in AXES if name not in kept}
+        check_size(self.links or kept["tx"], *(kept[name] for name in (*AXES[3:], "sample")))
+        assert variable.read is not None  # `choose` returns no other
+        array = variable.read().reshape(list(sizes.values()))
+        array = array[tuple(self.select.get(name, slice(None)) for name in sizes)]
+        array = array.reshape(list(kept.values())).transpose([[*kept].index(x) for x in AXES])
+        return array[:, self.serves or slice(None)][:, : self.links, : self.links]
+
+    def _fit(self, shape: Shape, from_matlab: bool) -> dict[str, int]:
         """The size of each named axis in an array of this shape."""
         for name in (*self.sizes, *self.select):
             one_of("axis in sizes or select", name, self.names)
         if 0 in shape or min(shape, default=1) < 0 or len(shape) > _MOST_AXES:
             raise ValueError(f"The array has shape {shape}, which cannot hold channels.")
-        readings = self.readings(shape, from_matlab)
+        readings = self._readings(shape, from_matlab)
         if len(readings) > 1:
             raise ValueError(
                 f"Shape {shape} fits axes={str(self)!r} in more than one way: {readings[0]} or "
@@ -108,17 +124,13 @@ class Axes:
                 f"with rx and tx of equal size. {self._advice(shape)} {SERVES}"
             )
         for name, index in self.select.items():
-            if index >= readings[0][name]:
-                raise ValueError(
-                    f"select[{name!r}] must be from 0 to {readings[0][name] - 1}, got {index}."
-                )
-        if not set(self.serves or ()) <= set(range(count := readings[0]["rx"])):
-            raise ValueError(
-                f"serves must hold receivers from 0 to {count - 1}, got {self.serves}."
-            )
+            if index > (last := readings[0][name] - 1):
+                raise ValueError(f"select[{name!r}] must be from 0 to {last}, got {index}.")
+        if not set(self.serves or ()) <= set(range(rx := readings[0]["rx"])):
+            raise ValueError(f"serves must hold receivers from 0 to {rx - 1}, got {self.serves}.")
         return readings[0]
 
-    def readings(self, shape: Shape, from_matlab: bool = False) -> list[dict[str, int]]:
+    def _readings(self, shape: Shape, from_matlab: bool) -> list[dict[str, int]]:
         """The distinct ways to fit `shape`, allowing for dropped and spare axes of size 1."""
         if exact := self._split(shape):
             return [exact]
@@ -187,16 +199,6 @@ class Axes:
         names = [name for name in AXES if name not in ("rx", "tx")][: len(shape) - 2]
         names[pairs[0] : pairs[0]] = ["rx", "tx"]
         return f"For example, axes={','.join(names)!r} fits; choose from {', '.join(AXES)}."
-
-    def arrange(self, array: Array, sizes: Mapping[str, int]) -> Array:
-        """A view or copy of `array` with all six of our axes, in our order."""
-        array = array.reshape([sizes[name] for name in self.names])
-        array = array[tuple(self.select.get(name, slice(None)) for name in self.names)]
-        names = [name for name in self.names if name not in self.select]
-        missing = [name for name in AXES if name not in names]
-        array = array.reshape(array.shape + (1,) * len(missing))
-        array = array.transpose([[*names, *missing].index(name) for name in AXES])
-        return array[:, list(self.serves)] if self.serves else array
 
 
 def _table(name: str, table: Mapping[str, int] | None, minimum: int) -> dict[str, int]:

@@ -2,11 +2,15 @@
 
 import csv
 import re
+from array import array
 from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
+import numpy as np
+
+from nashgym.checks import Array
 from nashgym.scenarios.files.limits import MAX_LINE_CHARACTERS
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # the first wins a tie
@@ -59,12 +63,12 @@ def is_value(cell: str) -> bool:
 
 
 class Cells:
-    """A table's text, which remembers the lines that have been read."""
+    """A table's text, which gathers the numbers that are read and remembers their lines."""
 
     def __init__(self, text: str) -> None:
         self._text, self._read = text, bytearray(text.count("\n") + 2)
         self._marks: dict[str, tuple[int, str]] = {}  # the first number with each decimal mark
-        self._comma_is_decimal = False
+        self._comma_is_decimal, self._numbers = False, array("d")
         sample = [(number, line[:2000]) for number, line in islice(self._lines(), 100)]
         declared = re.match(r'\s*"?sep=(.)', text, re.IGNORECASE)
         self.separator = declared[1] if declared else max(_SEPARATORS, key=partial(_score, sample))
@@ -93,29 +97,37 @@ class Cells:
     def rows(self, comments: bool = False) -> Iterator[Row]:
         return _split(self._lines(comments), self.separator)
 
-    def number(self, row: Row, column: int) -> float | complex:
-        cell, self._read[row.line] = row.cell(column), True
-        value = parse_number(cell)
-        if value is None or value != value:
-            found = f"{cell!r:.40}" if cell else "nothing"
-            hint = " Save it with no thousands separators." if _GROUPED.fullmatch(cell) else ""
-            raise ValueError(
-                f"Line {row.line}, column {column + 1}: expected a number, got {found}.{hint}"
-            )
-        if mark := "," if "," in cell else "." if "." in cell else "":
-            self._marks.setdefault(mark, (row.line, cell))
-        if mark == ",":
-            self._comma_is_decimal |= self.separator == ";" or not _THOUSANDS.fullmatch(cell)
-        return value
+    def top(self, comments: bool = False) -> list[Row]:
+        """Enough rows to tell how the table is laid out."""
+        return list(islice(self.rows(comments), 100))
 
-    def check_decimal_mark(self) -> None:
-        """Once all numbers are read, refuse marks that could be separating thousands."""
+    def read(self, row: Row, columns: list[int], factor: float = 1.0) -> None:
+        """Add the numbers in these columns to `numbers`."""
+        self._read[row.line] = True
+        for column in columns:
+            value = parse_number(cell := row.cell(column))
+            if value is None or value != value:
+                found = f"{cell!r:.40}" if cell else "nothing"
+                hint = " Save it with no thousands separators." if _GROUPED.fullmatch(cell) else ""
+                raise ValueError(
+                    f"Line {row.line}, column {column + 1}: expected a number, got {found}.{hint}"
+                )
+            if mark := "," if "," in cell else "." if "." in cell else "":
+                self._marks.setdefault(mark, (row.line, cell))
+            if mark == ",":
+                self._comma_is_decimal |= self.separator == ";" or not _THOUSANDS.fullmatch(cell)
+            self._numbers.extend((factor * value.real, factor * value.imag))
+
+    def numbers(self, columns: int) -> Array:
+        """All that were read, unless their marks could be separating thousands."""
         if "," in self._marks and ("." in self._marks or not self._comma_is_decimal):
             shown = " and ".join(f"{cell!r:.40} on line {at}" for at, cell in self._marks.values())
             raise ValueError(
                 f"The decimal mark is unclear from {shown}. Save it with decimal points and no "
                 "thousands separators."
             )
+        values = np.frombuffer(self._numbers, complex).reshape(-1, columns)
+        return values if values.imag.any() else values.real
 
 
 def _split(lines: Iterable[tuple[int, str]], separator: str) -> Iterator[Row]:

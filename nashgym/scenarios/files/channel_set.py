@@ -46,9 +46,8 @@ class ChannelSet:
         if powers.any():
             low, high = 10 * np.log10([powers.min(where=powers > 0, initial=np.inf), powers.max()])
             parts.append(f"gains from {low:.1f} to {high:.1f} dB")
-        parts += (
-            [] if powers.all() else [f"{powers.size - np.count_nonzero(powers):,} of them zero"]
-        )
+        if zeros := powers.size - np.count_nonzero(powers):
+            parts.append(f"{zeros:,} of them zero")
         return " ".join([", ".join(parts) + ".", *self._remarks])
 
     @property
@@ -73,13 +72,9 @@ class ChannelSet:
         Further arguments, such as `mask`, go to that class. `noise_dbm`, `budget_db` and the like
         give powers in decibels, as in a scenario file. A negative index counts from the end.
         """
-        if whole_number("index", index, -len(self)) >= len(self):
-            raise ValueError(
-                f"index must be below {len(self)}, the number of samples, got {index}."
-            )
-        return self._checked_game(
-            self._values[index], self._values[index][None], noise, budget, limits
-        )
+        if whole_number("index", index, -(count := len(self))) >= count:
+            raise ValueError(f"index must be below {count}, the number of samples, got {index}.")
+        return _checked_game(self._values[index][None], noise, budget, limits)
 
     def scenario(
         self,
@@ -102,12 +97,9 @@ class ChannelSet:
             test_fraction: The share of samples, at the end of the file, that evaluation uses
                 and training never sees. With 0, both use every sample.
         """
-        # The strongest sample is the first that the game's checks would refuse.
-        peaks = np.abs(self._values).reshape(len(self), -1).max(axis=1)
-        game = self._checked_game(self._values[peaks.argmax()], self._values, noise, budget, limits)
         return DataScenario(
             self._values,
-            game.batch,
+            _checked_game(self._values, noise, budget, limits).batch,
             summary=self.summary,
             trace=trace,
             test_fraction=test_fraction,
@@ -116,28 +108,26 @@ class ChannelSet:
             impairments=Impairments() if impairments is None else impairments,
         )
 
-    def _checked_game(
-        self, sample: Array, judged: Array, noise: Any, budget: Any, limits: dict[str, Any]
-    ) -> RadioGame:
-        """The game on `sample`, with a warning if the units look wrong for the `judged` samples."""
-        game_class: Any = SisoGame
-        if sample.ndim > 3:
-            from nashgym.games.mimo.game import MimoGame
 
-            game_class = MimoGame
-        known, powers = (
-            list(inspect.signature(game_class).parameters)[1:],
-            {"noise": noise, "budget": budget},
-        )
-        given = [key for key, value in powers.items() if not np.array_equal(value, 1)]
-        for key in [key for key in limits if key in DECIBEL_KEYS]:
-            name, offset = DECIBEL_KEYS[key]
-            if name in given or name in limits:
-                raise ValueError(f"{name} is given twice, in different units.")
-            limits[name] = 10 ** ((numeric_array(key, limits.pop(key)) + offset) / 10)
-        for argument in limits:
-            one_of(f"{game_class.__name__} argument", argument, known)
-        game = game_class(sample, **(powers | limits))
-        noise = game.noise if sample.ndim == 3 else np.einsum("ikaa->ika", game.noise).real
-        warn_of_units(direct_gains(judged), game.budget, noise.reshape(len(noise), -1).mean(axis=1))
-        return game
+def _checked_game(samples: Array, noise: Any, budget: Any, limits: dict[str, Any]) -> RadioGame:
+    """The game on one of the samples, with a warning if the units look wrong for them all."""
+    game_class: Any = SisoGame
+    if mimo := samples.ndim > 4:
+        from nashgym.games.mimo.game import MimoGame
+
+        game_class = MimoGame
+    powers = {"noise": noise, "budget": budget}
+    for key in [key for key in limits if key in DECIBEL_KEYS]:
+        name, offset = DECIBEL_KEYS[key]
+        if name in limits or not np.array_equal(powers.get(name, 1), 1):
+            raise ValueError(f"{name} is given twice, in different units.")
+        limits[name] = 10 ** ((numeric_array(key, limits.pop(key)) + offset) / 10)
+    known = list(inspect.signature(game_class).parameters)[1:]
+    for argument in limits:
+        one_of(f"{game_class.__name__} argument", argument, known)
+    # The strongest sample is the first that the game's checks would refuse.
+    peaks = np.abs(samples).reshape(len(samples), -1).max(axis=1)
+    game = game_class(samples[peaks.argmax()], **(powers | limits))
+    noise = np.einsum("ikaa->ika", game.noise).real if mimo else game.noise
+    warn_of_units(direct_gains(samples), game.budget, noise.reshape(len(noise), -1).mean(axis=1))
+    return game

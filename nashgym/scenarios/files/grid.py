@@ -1,10 +1,9 @@
 """The numbers of a grid, apart from the titles, labels and other columns around them."""
 
 import re
-from array import array
 from collections import Counter, defaultdict
 from collections.abc import Mapping
-from itertools import dropwhile, islice
+from itertools import dropwhile
 from typing import Any
 
 import numpy as np
@@ -62,7 +61,7 @@ def read_grid(cells: Cells, choices: Mapping[str, Any], axes: Axes, kind: str) -
 
 def _top(cells: Cells) -> tuple[int, Row | None, list[str], list[Row]]:
     """The width, the header as a row and joined to any units, and the first rows of numbers."""
-    rows = list(islice(cells.rows(), 100))
+    rows = cells.top()
     widths = Counter(len(row.cells) for row in reversed(rows) if not _is_title(row, len(row.cells)))
     width = max(widths, key=widths.__getitem__, default=0)
     body = list(dropwhile(lambda row: _is_title(row, width), rows))
@@ -71,16 +70,13 @@ def _top(cells: Cells) -> tuple[int, Row | None, list[str], list[Row]]:
         raise ValueError(f"It has no rows of numbers.{start}")
     titles = rows[: len(rows) - len(body)]
     body = [row for row in body if not _is_title(row, width)]
-    if _numbers_the_columns(body[0], [row for row in body if row.cells != body[0].cells]):
-        titles.append(body[0])
-        body = [row for row in body if row.cells != body[0].cells]
+    rest = [row for row in body if row.cells != body[0].cells]
+    if _numbers_the_columns(body[0], rest):
+        titles, body = [*titles, body[0]], rest
     if not titles:  # numpy.savetxt writes the column names as a comment
-        above = [row for row in islice(cells.rows(comments=True), 100) if row.line < body[0].line]
-        titles = [
-            row
-            for row in above[-1:]
-            if sum(bool(re.search(r"\w\d", c)) for c in row.cells) > 1 and not row.has_values
-        ]
+        above = [row for row in cells.top(comments=True) if row.line < body[0].line][-1:]
+        if above and sum(bool(re.search(r"\w\d", cell)) for cell in above[0].cells) > 1:
+            titles = [] if above[0].has_values else above
     if len(titles) > 1 and len(titles[-2].cells) == width and (joined := with_units(*titles[-2:])):
         cells.mark_read(*titles[-2:])
         return width, titles[-2], joined, body
@@ -152,7 +148,7 @@ def _read_body(
     cells: Cells, header: Row | None, first: Row, width: int, columns: list[int], naming: int
 ) -> tuple[Array, list[int], list[str]]:
     """The numbers, the heights of the blocks that they stand in, and the label of each row."""
-    numbers, heights, side, between = array("d"), [0], [], []
+    heights, side, between = [0], [], []
     factor, last, needed = 1.0, first.line - 1, max(columns) + 1
     for row in cells.rows():
         if _REFUSED.match("\t".join(row.cells[:3]) + "\t"):
@@ -177,8 +173,7 @@ def _read_body(
             heights += [0] * (row.line > last + 1)
             heights[-1], last = heights[-1] + 1, row.line
             side.append(row.cell(naming))
-            for number in [cells.number(row, at) for at in columns]:
-                numbers.extend((factor * number.real, factor * number.imag))
+            cells.read(row, columns, factor)
     all_titled = len(set(heights)) == 1 < heights[0] and len(between) >= len(heights) - 1
     for row in between:
         reordered = header and sorted(row.cells) == sorted(header.cells)
@@ -187,5 +182,4 @@ def _read_body(
                 f"Line {row.line} is neither a row of {width} numbers nor the title of one of "
                 f"several like matrices: {shown(row.cells, 4)}."
             )
-    values = np.frombuffer(numbers, complex).reshape(-1, len(columns))
-    return values if values.imag.any() else values.real, heights, side
+    return cells.numbers(len(columns)), heights, side

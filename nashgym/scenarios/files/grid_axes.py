@@ -73,21 +73,17 @@ def _pair_order(labels: list[str], axes: Axes) -> list[int]:
 
 def _oriented(grid: Grid, axes: Axes) -> Axes:
     """Hold the labels of the rows and columns against each other and against `axes`."""
-    height = grid.blocks.shape[1]
-    sides = {
-        tuple(grid.row_labels[at : at + height]) for at in range(0, len(grid.row_labels), height)
-    }
+    height, names = grid.blocks.shape[1], grid.row_labels
+    sides = {tuple(names[at : at + height]) for at in range(0, len(names), height)}
     numbered = [tuple(re.sub(r"\D", "", x) for x in labels) for labels in (*sides, grid.labels)]
-    if not any(grid.row_labels) and len(_ends("".join(grid.labels[:1]))) == 1:
+    if not any(names) and len(_ends("".join(grid.labels[:1]))) == 1:
         numbered.append(tuple(sorted(numbered[-1], key=lambda x: x.zfill(20))))  # as rows would be
     for orders in ({*sides, tuple(grid.labels)}, set(numbered)):
         if len({tuple(sorted(order)) for order in orders}) < len(orders):
             raise ValueError("Its rows and columns list the links in different orders. Sort them.")
-    (first, second), side, top = axes.ends, grid.row_labels[0], "".join(grid.labels[:1])
-    if not any(
-        named([re.sub(r"\d", "", label)], NAMES[end])
-        for label, end in ((side, second), (top, first))
-    ):
+    first, second = axes.ends
+    side, top = (re.sub(r"\d", "", "".join(labels[:1])) for labels in (names, grid.labels))
+    if not named([side], NAMES[second]) and not named([top], NAMES[first]):
         return axes
     if axes.stated:
         warn(f"The labels say that rows are {second}. If so, pass axes='{second},{first}'.")
@@ -104,16 +100,15 @@ def _is_flat(grid: Grid, axes: Axes, flat: Axes, kind: str) -> bool:
     if columns == 1 or (axes.serves and len(axes.serves) == values.shape[axes.ends.index("tx")]):
         return False
     unlike = len({re.sub(r"\d+", "#", label) for label in grid.labels}) > 1
+    despite = f"despite the labels {shown(grid.labels)}"
     if rows == columns and not axes.sizes:
-        if unlike and grid.row_labels != grid.labels and lead(level) < 0.6:
-            warn(
-                f"It was read as one matrix, despite the labels {shown(grid.labels)}. Pass "
-                f"axes='{ends}' if that is right. {COLUMNS}"
-            )
-        elif links and not one_end_a_column and grid.row_labels != grid.labels:
-            question(
-                level, level.reshape(-1, links, links), f"one matrix (axes='{ends}')", as_samples
-            )
+        if grid.row_labels == grid.labels:
+            return False
+        if unlike and lead(level) < 0.6:
+            warn(f"It was read as one matrix, {despite}. If right, pass axes='{ends}'. {COLUMNS}")
+        elif links and not one_end_a_column:
+            as_matrix = f"one matrix (axes='{ends}')"
+            question(level, level.reshape(-1, links, links), as_matrix, as_samples)
         return False
     if axes.sizes or axes.serves or len(axes.names) > 3:
         return True
@@ -128,8 +123,8 @@ def _is_flat(grid: Grid, axes: Axes, flat: Axes, kind: str) -> bool:
         )
     in_blocks = len(set(grid.heights)) == 1 < min(len(grid.heights), grid.heights[0])
     if in_blocks or unlike:
-        despite = "its blocks of rows" if in_blocks else f"the labels {shown(grid.labels)}"
-        warn(f"It was read as {as_samples}, despite {despite}. Pass that if it is right. {COLUMNS}")
+        despite = "despite its blocks of rows" if in_blocks else despite
+        warn(f"It was read as {as_samples}, {despite}. Pass that if it is right. {COLUMNS}")
     elif rows % columns == 0:
         as_stack = f"{rows // columns} stacked matrices (axes='sample*{ends}')"
         stack = level.reshape(-1, columns, columns)

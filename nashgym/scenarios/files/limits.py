@@ -19,9 +19,7 @@ def check_size(
     links: int, carriers: int, rx_antennas: int = 1, tx_antennas: int = 1, samples: int = 1
 ) -> None:
     """Refuse a game, or a data set of `samples` games, that is beyond the limits."""
-    links, carriers, rx, tx, samples = map(
-        int, (links, carriers, rx_antennas, tx_antennas, samples)
-    )
+    links, carriers, rx, tx = map(int, (links, carriers, rx_antennas, tx_antennas))
     for name, count, limit in (
         ("links", links, MAX_LINKS),
         ("carriers", carriers, MAX_CARRIERS),

@@ -6,21 +6,20 @@ from contextlib import AbstractContextManager, ExitStack
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 import numpy as np
 
-from nashgym.checks import Array, one_of, whole_number
+from nashgym.checks import Array, one_of
 from nashgym.scenarios.base import Scenario
 from nashgym.scenarios.files.account import account
-from nashgym.scenarios.files.axes import AXES, Axes
+from nashgym.scenarios.files.axes import Axes
 from nashgym.scenarios.files.cells import Cells
 from nashgym.scenarios.files.channel_set import ChannelSet
 from nashgym.scenarios.files.contents import Variable, choose, listing
 from nashgym.scenarios.files.grid import read_grid
 from nashgym.scenarios.files.guarded import open_guarded
 from nashgym.scenarios.files.labels import NAMES
-from nashgym.scenarios.files.limits import MAX_FILE_BYTES, check_entries, check_size
+from nashgym.scenarios.files.limits import MAX_FILE_BYTES
 from nashgym.scenarios.files.long_form import find_header, read_long_form
 from nashgym.scenarios.files.numpy_files import open_npy, open_npz
 from nashgym.scenarios.files.text import inflate, read_text
@@ -88,12 +87,9 @@ def load_channels(
     if not isinstance(columns, Mapping | None):
         raise ValueError(f"columns must be a table such as {{'rx': 'dst'}}, got {columns!r:.60}.")
     kind = one_of("kind", kind.lower() if isinstance(kind, str) else kind, KINDS)
-    layout = Axes.parse(axes, sizes, select, serves)
-    roles = {
-        one_of("use of a column", k, [*NAMES, *layout.select]): v
-        for k, v in (columns or {}).items()
-    }
-    links = None if links is None else whole_number("links", links)
+    layout = Axes.parse(axes, sizes, select, serves, links)
+    uses = [*NAMES, *layout.select]
+    roles = {one_of("use of a column", use, uses): at for use, at in (columns or {}).items()}
     file = source = Path(os.path.expanduser(path))
     check_file(file, MAX_FILE_BYTES)
     try:
@@ -106,12 +102,16 @@ def load_channels(
                 if roles:
                     raise ValueError("It is no table, so it has no columns. Pass axes instead.")
                 variables = stack.enter_context(opener(source))
-                values, remarks = _read_variable(variables, variable, layout, kind, links)
+                values, remarks = _read_variable(variables, variable, layout, kind)
             else:
                 roles = roles if variable is None else {"gain": variable, **roles}
-                values, layout, remarks = _read_table(
-                    read_text(source, encoding), roles, layout, kind, links
-                )
+                cells = Cells(read_text(source, encoding))
+                if header := find_header(cells, roles):
+                    table = read_long_form(cells, header, roles, layout, kind)
+                else:
+                    table = read_grid(cells, roles, layout, kind)
+                layout, remarks = table.axes, account(cells, table, kind)
+                values = layout.arrange(Variable(table.values.shape, "table", lambda: table.values))
             values = to_linear(values, kind, layout.has_antennas)
     except (ValueError, OSError) as error:
         raise ValueError(f"{file}: {error}".replace(f"{file}: {source} ", f"{file} ")) from error
@@ -157,11 +157,11 @@ def _recognise(file: Path, variable: str | None) -> Opener | None:
 
 
 def _read_variable(
-    variables: dict[str, Variable], name: str | None, axes: Axes, kind: str, links: int | None
+    variables: dict[str, Variable], name: str | None, axes: Axes, kind: str
 ) -> tuple[Array, list[str]]:
     key = choose(variables, name)
     try:
-        values = _arranged(variables[key], axes, links)
+        values = axes.arrange(variables[key])
     except ValueError as error:
         raise ValueError(f"{error} (Reading {key!r}. {listing(variables)})") from error
     if not axes.stated and not axes.serves and variables[key].shape == (len(values),) * 3:
@@ -170,29 +170,3 @@ def _read_variable(
         if len(cube) == cube.shape[1] > 1 and (variables[key].from_matlab or lead(last) > 0.6):
             question(cube, last, f"axes='{axes}'", "axes='rx,tx,sample'")
     return values, [f"The variable is {key!r}."] * (len(variables) > 1)
-
-
-def _read_table(
-    text: str, columns: Mapping[str, Any], axes: Axes, kind: str, links: int | None
-) -> tuple[Array, Axes, list[str]]:
-    cells = Cells(text)
-    if header := find_header(cells, columns):
-        table = read_long_form(cells, header, columns, axes, kind)
-    else:
-        table = read_grid(cells, columns, axes, kind)
-    cells.check_decimal_mark()
-    remarks = account(cells, table, kind)
-    numbers = Variable(table.values.shape, "table", lambda: table.values)
-    return _arranged(numbers, table.axes, links), table.axes, remarks
-
-
-def _arranged(variable: Variable, axes: Axes, links: int | None) -> Array:
-    """Check the declared shape, and only then read the values and give them our six axes."""
-    check_entries("The array", variable.shape)
-    sizes = axes.fit(variable.shape, variable.from_matlab)
-    if links is not None and links > sizes["tx"]:
-        raise ValueError(f"links must be at most the {sizes['tx']} that it has, got {links}.")
-    kept = {name: 1 if name in axes.select else sizes.get(name, 1) for name in AXES}
-    check_size(links or kept["tx"], *(kept[name] for name in (*AXES[3:], "sample")))
-    assert variable.read is not None  # `choose` returns no other
-    return axes.arrange(variable.read(), sizes)[:, :links, :links]

@@ -1,10 +1,9 @@
 """Tables with one channel a row, under columns such as rx, tx, carrier and gain."""
 
 import re
-from array import array
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from itertools import islice
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +27,7 @@ class Index(NamedTuple):
 
 def find_header(cells: Cells, columns: Mapping[str, Any]) -> Row | None:
     """The last row near the top that names rx and tx, unless it is the title of a matrix."""
-    top = list(islice(cells.rows(comments=True), 100))  # numpy.savetxt writes it as a comment
+    top = cells.top(comments=True)  # numpy.savetxt writes it as a comment
     given = {end: word(label) for end, label in columns.items() if isinstance(label, str)}
     for header in reversed(top):
         ends = [named(header.cells, given.get(end, NAMES[end])) for end in ("rx", "tx")]
@@ -43,7 +42,7 @@ def find_header(cells: Cells, columns: Mapping[str, Any]) -> Row | None:
     if not columns.keys() & {"rx", "tx"}:
         return None
     width = len(top[-1].cells) if top else 0
-    full = [row for row in islice(cells.rows(), 100) if len(row.cells) == width] or [Row(1, [])]
+    full = [row for row in cells.top() if len(row.cells) == width] or [Row(1, [])]
     return Row(full[0].line - 1, [""] * width) if full[0].has_values else full[0]
 
 
@@ -59,24 +58,25 @@ def read_long_form(
     free = [label * (at not in (*roles.values(), *gain_columns)) for at, label in enumerate(header)]
     possible = {r: at for r, names in _POSSIBLE_AXES.items() for at in named(free, names)[:1]}
     possible = {role: at for role, at in possible.items() if role not in (*roles, *columns)}
-    first, lines, given, index = _read_rows(cells, top, roles, possible, gain_columns)
+    first, lines, keys = _read_rows(cells, top, roles, possible, gain_columns)
+    given = cells.numbers(len(gain_columns))
+    given = given[:, 0] + 1j * given[:, 1] if given[:, 1:].any() else given[:, 0]
 
-    if axes.serves is None:  # receivers and transmitters then share their labels
-        links = _ordered(index["rx"].labels + index["tx"].labels, "rx")
-        index |= {end: _placed(*index[end], links) for end in ("rx", "tx")}
+    # Without `serves`, receivers and transmitters share their labels.
+    shared = {} if axes.serves else {"rx": keys["tx"], "tx": keys["rx"]}
+    index = {role: _index(role, keys[role], shared.get(role, [])) for role in roles}
     for role, at in possible.items():
-        if _repeat(index[name] for name in roles).size:
-            roles[role] = at
-    index = {role: index[role] for role in roles}
+        if _repeat(index).size:
+            roles[role], index[role] = at, _index(role, keys[role], [])
     sizes = {role: len(index[role].labels) for role in roles}
     check_size(sizes["tx"], *(sizes.get(name, 1) for name in (*AXES[3:], "sample")))
     check_entries("The table", list(sizes.values()))
-    if (repeat := _repeat(index.values())).size:
+    if (repeat := _repeat(index)).size:
         raise ValueError(
             f"Lines {lines[repeat[0]]} and {lines[repeat[1]]} give the same channel. If one of "
             f"{shown(header)} tells them apart, name it, as in columns={{'sample': 'run'}}."
         )
-    axes = replace(axes.regrouped(*((role,) for role in roles)), serves=_served(axes, index))
+    axes = replace(axes, groups=tuple(zip(roles)), serves=_served(axes, index), stated=True)
     values = np.full(tuple(sizes.values()), NO_CHANNEL.get(kind, 0.0), given.dtype)
     values[tuple(axis.places for axis in index.values())] = given
     remarks = [
@@ -115,11 +115,10 @@ def _roles(header: list[str], columns: Mapping[str, Any], axes: Axes) -> dict[st
 
 def _read_rows(
     cells: Cells, top: Row, roles: dict[str, int], possible: dict[str, int], gains: list[int]
-) -> tuple[Row, "array[int]", Array, dict[str, Index]]:
-    """The first row, and each row's line, value and place on each axis."""
-    first, lines, numbers, width = None, array("q"), array("d"), len(top.cells)
-    seen: dict[str, dict[str, int]] = {role: {} for role in roles | possible}
-    codes = {role: array("q") for role in seen}
+) -> tuple[Row, list[int], dict[str, list[Any]]]:
+    """Read the gains, and return the first row, and each row's line and key on each axis."""
+    first, lines, width, key = None, [], len(top.cells), cache(_key)
+    keys: dict[str, list[Any]] = {role: [] for role in roles | possible}
     for row in cells.rows():
         is_note = not row.has_values and (not lines or len(row.cells) != width)
         if row.line <= top.line or row.cells == top.cells or is_note:
@@ -131,19 +130,14 @@ def _read_rows(
         first = first or row
         lines.append(row.line)
         for role, at in (roles | possible).items():
-            label = row.cell(at)
-            if label not in seen[role] and role in roles and _key(label, role) is None:
+            keys[role].append(key(label := row.cell(at), role))
+            if keys[role][-1] is None and role in roles:
                 place = f"Line {row.line}, column {at + 1}"
                 raise ValueError(f"{place}: expected an index or a name, got {label!r:.40}.")
-            codes[role].append(seen[role].setdefault(label, len(seen[role])))
-        value = cells.number(row, gains[0]) + sum(1j * cells.number(row, at) for at in gains[1:])
-        numbers.extend((value.real, value.imag))
+        cells.read(row, gains)
     if first is None:
         raise ValueError(f"It has a header on line {top.line}, but no rows of channels.")
-    keys = {role: [_key(label, role) for label in labels] for role, labels in seen.items()}
-    index = {r: _placed(keys[r], np.array(codes[r]), _ordered(keys[r], r)) for r in keys}
-    given = np.frombuffer(numbers, complex)
-    return first, lines, given if given.imag.any() else given.real, index
+    return first, lines, keys
 
 
 def _key(label: str, role: str) -> float | str | None:
@@ -159,29 +153,26 @@ def _key(label: str, role: str) -> float | str | None:
     return number if number % 1 else int(number)
 
 
-def _ordered(keys: list[Any], role: str) -> list[Any]:
-    """Numbers by size, and names as in AP2, AP10. Dates stay as they come."""
-    distinct = list(dict.fromkeys(keys))
-    if all(isinstance(key, int | float) for key in distinct):
-        return sorted(distinct)
-    padded = {key: re.sub(r"\d+", lambda n: n[0].zfill(20), str(key)) for key in distinct}
-    return distinct if role == "sample" else sorted(distinct, key=padded.__getitem__)
+def _index(role: str, keys: list[Any], others: list[Any]) -> Index:
+    """The axis of `keys` and `others`: numbers by size, names as in AP2, AP10, dates as given."""
+    labels = list(dict.fromkeys(keys + others))
+    if all(isinstance(label, int | float) for label in labels):
+        labels.sort()
+    elif role != "sample":
+        labels.sort(key=lambda x: (re.sub(r"\d+", lambda n: n[0].zfill(20), str(x)), str(x)))
+    place = {label: at for at, label in enumerate(labels)}
+    return Index(labels, np.array([place[key] for key in keys]))
 
 
-def _placed(labels: list[Any], places: Array, order: list[Any]) -> Index:
-    place = {label: at for at, label in enumerate(order)}
-    return Index(order, np.array([place[label] for label in labels])[places])
-
-
-def _repeat(axes: Iterable[Index]) -> Array:
+def _repeat(index: dict[str, Index]) -> Array:
     """Two rows that agree on every axis, or none."""
-    places = np.array([axis.places for axis in axes])
+    places = np.array([axis.places for axis in index.values()])
     order = np.lexsort(places)
     same = np.flatnonzero(~np.diff(places[:, order]).any(axis=0))
     return order[same[0] : same[0] + 2] if same.size else same
 
 
-def _served(axes: Axes, index: dict[str, Index]) -> tuple[int, ...]:
+def _served(axes: Axes, index: dict[str, Index]) -> list[int]:
     """The place of each transmitter's receiver. Other pairs may be absent, but not these."""
     rx, tx = index["rx"], index["tx"]
     labels = rx.labels if axes.serves is None else [_key(str(x), "rx") for x in axes.serves]
@@ -200,4 +191,4 @@ def _served(axes: Axes, index: dict[str, Index]) -> tuple[int, ...]:
             f"No row gives the direct channel of link {tx.labels[link]} (to rx {labels[link]}) in "
             f"sample {samples.labels[sample]}, so the table may be cut short. {SERVES}"
         )
-    return tuple(served.tolist())
+    return served.tolist()

@@ -47,7 +47,8 @@ def open_npz(path: Path) -> Iterator[dict[str, Variable]]:
 def _damage_reported() -> Iterator[None]:
     """NumPy and zipfile meet damage with a dozen kinds of exception."""
     try:
-        yield
+        with warnings.catch_warnings(action="ignore"):
+            yield
     except MemoryError:
         raise
     except Exception as error:
@@ -55,7 +56,7 @@ def _damage_reported() -> Iterator[None]:
 
 
 def _variable(opener: Callable[[], IO[bytes]], stored_bytes: int) -> Variable:
-    with _damage_reported(), opener() as file, warnings.catch_warnings(action="ignore"):
+    with _damage_reported(), opener() as file:
         header = io.BytesIO(file.read(_HEADER_BYTES))
         first_version = npy.read_magic(header) == (1, 0)
         read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
@@ -72,7 +73,7 @@ def _variable(opener: Callable[[], IO[bytes]], stored_bytes: int) -> Variable:
             raise ValueError(
                 f"It {cause} or is damaged: shape {shape} needs {declared:,} bytes, got {found:,}."
             )
-        with _damage_reported(), opener() as file, warnings.catch_warnings(action="ignore"):
+        with _damage_reported(), opener() as file:
             return npy.read_array(file, allow_pickle=False)
 
     return Variable(shape, "complex" if dtype.kind == "c" else "real", read)

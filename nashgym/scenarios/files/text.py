@@ -1,6 +1,5 @@
 """Text files as editors and spreadsheets save them."""
 
-import codecs
 import gzip
 import os
 import re
@@ -10,13 +9,8 @@ from pathlib import Path
 from nashgym.scenarios.files.limits import MAX_TEXT_BYTES
 from nashgym.storage import read_bytes
 
-_MARKS = (
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF32_LE, "utf-32-le"),  # begins with the UTF-16 mark, so it comes first
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-)
+# The byte-order mark of UTF-32 begins with that of UTF-16, so it comes first.
+_MARKED = ("utf-8", "utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 _CONTROL_CHARACTER = re.compile("[\x00-\x08\x0e-\x1f]")
 
 
@@ -48,20 +42,17 @@ def read_text(
 
 def inflate(path: Path, target: Path) -> None:
     try:
-        with gzip.open(path) as packed, target.open("wb") as plain:
-            while block := packed.read(2**20):
-                if plain.tell() + len(block) > MAX_TEXT_BYTES:
-                    raise ValueError(
-                        f"Inflated, it is above the limit of {MAX_TEXT_BYTES:,} bytes."
-                    )
-                plain.write(block)
+        with gzip.open(path) as packed:
+            size = target.write_bytes(packed.read(MAX_TEXT_BYTES + 1))
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise ValueError(f"It is a gzip file that is damaged or cut short ({error}).") from None
+    if size > MAX_TEXT_BYTES:
+        raise ValueError(f"Inflated, it is above the limit of {MAX_TEXT_BYTES:,} bytes.")
 
 
 def _wide_or_marked(content: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
+    for encoding in _MARKED:
+        if content.startswith("\ufeff".encode(encoding)):
             return encoding
     # With no mark, UTF-16 shows as a zero beside each ASCII byte.
     start = content[:4096]

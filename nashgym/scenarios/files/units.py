@@ -59,10 +59,8 @@ def _warn_of_decibels(gains: Array, kind: str) -> None:
         warn(f"Most gains are above +{_LOSS_DB:g} dB. {other}.")
     elif given.size and (given.min() > 0 or kind != "db") and np.median(abs(given)) < 1:
         warn("Most gains are within 1 dB of 0 dB. If they are linear, pass kind='power'.")
-    if kind in NO_CHANNEL and (gains == 0).any() and given.size and given.max() < -_LOSS_DB:
-        warn(
-            "Some gains are 0 dB, far above all others. For no channel, write -inf (inf as a loss)."
-        )
+    if (gains == 0).any() and given.size and given.max() < -_LOSS_DB:
+        warn("Some gains are 0 dB, far above the rest. For no channel, write -inf (inf as a loss).")
 
 
 def strength(values: Array, kind: str) -> Array:
@@ -108,9 +106,7 @@ def warn_of_units(gains: Array, budget: Array, noise: Array) -> None:
     """Warn if direct `gains` (S, I) give an implausible SNR under `budget` and `noise` (I,)."""
     with np.errstate(over="ignore"):
         snr = gains * budget / noise
-    if not (snr > 0).any():
-        return
-    snr_db = 10 * np.log10(np.median(snr[snr > 0]))
+    snr_db = 10 * np.log10(np.median(snr[snr > 0])) if (snr > 0).any() else 0.0
     if not LOWEST_SNR_DB <= snr_db <= HIGHEST_SNR_DB:
         warn(
             f"The median direct SNR (gain * budget / noise) is {snr_db:.0f} dB, which suggests a "
