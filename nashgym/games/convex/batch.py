@@ -78,7 +78,7 @@ class ConvexBatch(BoxedBatch):
     def game(self, index: int) -> Game:
         return self.members[index].game
 
-    def _stacked(self, parts: Sequence[Array], *shape: int) -> Array:
+    def _stacked(self, parts: Sequence[Any], *shape: int) -> Array:
         return np.array(parts, float).reshape(self.num_games, self.num_players, *shape)
 
     def _profiles(self, parts: Sequence[Array]) -> Array:

@@ -45,7 +45,7 @@ class Problem:
         )
 
     def priced(self, price: Array) -> "Problem":
-        return self.plus(lambda y: price @ y, lambda y: price)
+        return self.plus(lambda y: float(price @ y), lambda y: price)
 
     def held_near(self, centre: Array, tau: float) -> "Problem":
         return self.plus(lambda y: tau / 2 * norm(y - centre) ** 2, lambda y: tau * (y - centre))
