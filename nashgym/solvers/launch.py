@@ -8,6 +8,7 @@ import numpy as np
 from nashgym.checks import Array, numeric_array
 from nashgym.games.base import FEASIBILITY_TOLERANCE, GameBatch
 from nashgym.solvers.algorithm import Algorithm, BuiltIn, Run
+from nashgym.solvers.priced_games import PricedGames
 
 
 def launch(algorithm: Algorithm, run: Run, games: GameBatch, x: Array, measured: Array) -> BuiltIn:
@@ -58,6 +59,10 @@ class Guarded(BuiltIn):
     def _whole(self, games: GameBatch, x: Array, measured: Array) -> tuple[GameBatch, Array, Array]:
         if len(self.live) == len(self.x):
             self.games = games
+        elif isinstance(games, PricedGames) and isinstance(self.games, PricedGames):
+            prices = self.games.prices.copy()
+            prices[self.live] = games.prices
+            self.games = PricedGames(self.games.base, prices)
         self.x[self.live], self.measured[self.live] = x, measured
         return self.games, self.x.copy(), self.measured.copy()
 

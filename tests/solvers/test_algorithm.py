@@ -109,3 +109,14 @@ def test_a_bad_round_is_named(result, message):
         solve(GAMES[0], Returns(result))
     with pytest.raises(ValueError, match=message):
         nashgym.evaluate({"bad": Returns(result)}, GAMES[0], episodes=1, baselines=())
+
+
+@pytest.mark.slow
+def test_a_users_rule_scores_the_same_on_workers():
+    def gap(workers):
+        options = {"episodes": 600, "max_cycles": 3, "baselines": (), "workers": workers}
+        return nashgym.evaluate({"mine": Jittery()}, "siso-small-v0", **options)["mine"][
+            "nash_conv"
+        ].mean
+
+    assert gap(2) == gap(1) > 0

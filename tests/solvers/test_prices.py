@@ -114,6 +114,13 @@ def test_prices_wrap_any_algorithm(method):
     assert solution.messages >= 2 * solution.iterations
 
 
+def test_a_users_rule_keeps_hearing_prices_after_other_games_finish():
+    games = [siso(np.random.default_rng(seed), -15) for seed in (2, 3, 4)]
+    together = [solution.iterations for solution in solve_all(games, Partway(), tol=1e-5)]
+    assert together == [solve(game, Partway(), tol=1e-5).iterations for game in games]
+    assert len(set(together)) > 1
+
+
 def test_zero_regret_is_not_enough():
     """Any split of a used-up limit leaves no regret, but only one has a common price."""
     game = SisoGame([[1.0, 0.0], [0.0, 1.0]], shared_gains=np.ones((2, 1, 1)), shared_limits=[1.0])
