@@ -6,6 +6,7 @@ from typing import Any
 
 from nashgym.checks import one_of
 from nashgym.envs.core import Core
+from nashgym.learning.lagrangian import LagrangianTrainer
 from nashgym.learning.learner import Learner
 from nashgym.learning.recipe import SETTINGS, Recipe
 from nashgym.learning.sum_rate import SumRateTrainer
@@ -18,6 +19,7 @@ TRAINERS: dict[str, type[Trainer]] = {
     "sac": Learner,
     "unrolled": UnrolledTrainer,
     "rate-gradient": SumRateTrainer,
+    "lagrangian": LagrangianTrainer,
 }
 
 

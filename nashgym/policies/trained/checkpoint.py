@@ -24,6 +24,7 @@ from nashgym.policies.trained.base import COUNTERFACTUAL, MODEL_FREE, Design, Tr
 from nashgym.policies.trained.feedforward import FeedforwardPolicy
 from nashgym.policies.trained.power_control import GraphPolicy, LinkPolicy
 from nashgym.policies.trained.rule.policy import RulePolicy
+from nashgym.policies.trained.sharing import SharingPolicy
 from nashgym.storage import as_path, read_bytes, write_atomically
 
 NETWORKS: dict[str, type[TrainedPolicy]] = {
@@ -32,6 +33,7 @@ NETWORKS: dict[str, type[TrainedPolicy]] = {
     "rule": RulePolicy,
     "graph": GraphPolicy,
     "link": LinkPolicy,
+    "sharing": SharingPolicy,
 }
 
 FORMAT, FORMAT_VERSION = "nashgym-checkpoint", 1
