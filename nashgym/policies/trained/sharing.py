@@ -36,6 +36,20 @@ class View(NamedTuple):
     use: Any  # by all links together
 
 
+def view_of(given: Array, users: int) -> View:
+    """Read local observations (..., features) under this many primary users."""
+    size = BASIC + 2 * users
+    if not (given.ndim and given.size) or given.shape[-1] % size:
+        raise ValueError(
+            f"Expected 'local' observations of {size} features a carrier, got shape "
+            f"{given.shape}. For other primary users, call fit_environment(env.core)."
+        )
+    logarithms = given.astype(float).clip(-FEATURE_BOUND, FEATURE_BOUND)
+    ratios = 100.0 ** logarithms.reshape(-1, given.shape[-1] // size, size)
+    loads, use = np.split(ratios[..., BASIC:], 2, axis=2)
+    return View(ratios[..., 1], (ratios[..., 2] - 1).clip(0), loads, (use - 1).clip(0))
+
+
 def fill(xp: Any, sinr: Any, caps: Any) -> Any:
     """Water-filling: the powers with the most rate, within the budget and these caps."""
     budget = sinr.shape[1]
@@ -153,7 +167,7 @@ class SharingPolicy(TrainedPolicy):
 
     def __call__(self, observations: Array) -> Array:
         given = numeric_array("observations", observations)
-        now = self._view(given)
+        now = view_of(given, self.users)
         last = self._last or now
         if last.use.shape != now.use.shape:
             raise ValueError(
@@ -164,15 +178,3 @@ class SharingPolicy(TrainedPolicy):
         powers = next_powers(np, {name: w[0] for name, w in self.weights.items()}, now, last)
         # Doubles, since a float32 action is too coarse for a power far below the budget.
         return (2 * powers / powers.shape[1] - 1).reshape(*given.shape[:-1], -1)
-
-    def _view(self, given: Array) -> View:
-        size = BASIC + 2 * self.users
-        if not (given.ndim and given.size) or given.shape[-1] % size:
-            raise ValueError(
-                f"Expected 'local' observations of {size} features a carrier, got shape "
-                f"{given.shape}. For other primary users, call fit_environment(env.core)."
-            )
-        logarithms = given.astype(float).clip(-FEATURE_BOUND, FEATURE_BOUND)
-        ratios = 100.0 ** logarithms.reshape(-1, given.shape[-1] // size, size)
-        loads, use = np.split(ratios[..., BASIC:], 2, axis=2)
-        return View(ratios[..., 1], (ratios[..., 2] - 1).clip(0), loads, (use - 1).clip(0))

@@ -1,0 +1,99 @@
+"""Print shared-limit-v0's board of violation and regret: python baselines/shared_limit.py"""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+import nashgym
+from nashgym.algorithms import Damped
+from nashgym.evaluation import tables
+from nashgym.learning import load_policy
+from nashgym.policies.trained.sharing import MARGIN, TINY, View, fill, view_of
+
+SCENARIO, LEARNER, SEEDS, USERS = "shared-limit-v0", "baseline:shared-limit", 3, 2
+REFERENCES = ("pda", "exponential", "optimistic", "blind", "uniform", "equilibrium")
+SHARES, TUNING_SEED = [n / 10 for n in range(1, 11)], 1
+
+
+class FixedDivision(ABC):
+    """Plays its best response within the part of each limit that a fixed rule allows it."""
+
+    batched = True
+
+    def setup(self, spec: Any) -> None:
+        self.links = spec.links
+
+    @abstractmethod
+    def allowed(self, seen: View) -> Any: ...
+
+    def __call__(self, observations: Any) -> Any:
+        seen = view_of(observations, USERS)
+        powers = fill(np, seen.sinr, (self.allowed(seen) / seen.loads).min(axis=2))
+        return 2 * powers / powers.shape[1] - 1
+
+
+class EqualShares(FixedDivision):
+    def allowed(self, seen: View) -> Any:
+        return (1 - MARGIN) / self.links
+
+
+class EqualSharesThenSlack(EqualShares):
+    """From its second round on, it keeps what it uses and adds an equal share of the slack."""
+
+    def reset(self) -> None:
+        self.started = False
+
+    def allowed(self, seen: View) -> Any:
+        started, self.started = self.started, True
+        own = seen.loads * seen.power[..., None]
+        return own + (1 - MARGIN - seen.use) / self.links if started else super().allowed(seen)
+
+
+class Proportional(FixedDivision):
+    """Scales its own use by the limit over the total use."""
+
+    def allowed(self, seen: View) -> Any:
+        return seen.loads * seen.power[..., None] * (1 - MARGIN) / (seen.use + TINY)
+
+
+FIXED_RULES = {
+    "equal shares": EqualShares,
+    "equal shares, then of the slack": EqualSharesThenSlack,
+    "proportional cuts": Proportional,
+}
+
+
+def evaluate(policies: dict[str, Any], episodes: int, **options: Any) -> Any:
+    quick = {"baselines": (), "external_regret": False, "workers": 1}
+    return nashgym.evaluate(policies, SCENARIO, episodes, **quick | options)
+
+
+def best_damping() -> Damped:
+    """The share with the least violation plus relative NashConv, on channels kept for tuning."""
+    policies = {str(share): Damped(share=share) for share in SHARES}
+    result = evaluate(policies, 200, seed=TUNING_SEED)
+    faults = {n: s["violation"].mean + s["relative_nash_conv"].mean for n, s in result.items()}
+    return policies[min(faults, key=faults.__getitem__)]
+
+
+def board(episodes: int = 500) -> str:
+    damping = best_damping()
+    policies = {LEARNER: [load_policy(f"{LEARNER}/seed-{n}") for n in range(SEEDS)], **FIXED_RULES}
+    policies |= {f"damped by {damping.share:g}": damping} | {name: name for name in REFERENCES}
+    result = evaluate(policies, episodes)
+    columns = [
+        (f"{heading}, round {n}", result.at_round(n), metric)
+        for n in (16, 64)
+        for heading, metric in [("relative NashConv", "relative_nash_conv"), ("violation",) * 2]
+    ]
+    columns += [("sum rate, round 64", result, "sum_rate"), ("settled", result, "settled")]
+    rows = [["policy", "sees", *(heading for heading, _, _ in columns)]]
+    for name, record in result.records.items():
+        cells = [tables.cell(metric, part[name][metric], True) for _, part, metric in columns]
+        rows.append([name, record.knows, *cells])
+    return tables.markdown(rows, result.notes, words=(0, 1))
+
+
+if __name__ == "__main__":
+    print(board())

@@ -1,0 +1,134 @@
+"""The constrained learner: its arithmetic, its training, and its installed weights."""
+
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import nashgym
+from nashgym.envs.core import Core
+from nashgym.learning import lagrangian, load_policy, train
+from nashgym.learning.trainers import tuned_recipe
+from nashgym.policies.trained.checkpoint import Checkpoint
+from nashgym.policies.trained.sharing import fill
+
+ROOT = Path(__file__).parents[2]
+BOARD = runpy.run_path(str(ROOT / "baselines" / "shared_limit.py"))
+SCENARIO, LEARNER = BOARD["SCENARIO"], BOARD["LEARNER"]
+SHORT = {"algorithm": "lagrangian", "games": 4, "max_cycles": 4}
+
+
+def trainer(scenario, **settings):
+    return lagrangian.LagrangianTrainer(scenario, tuned_recipe(scenario, SHORT | settings))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_capped_water_filling_is_the_games_best_response(seed):
+    rng = np.random.default_rng(seed)
+    sinr, caps = rng.exponential(size=(2, 1, 6)) * rng.uniform(0.3, 4)
+    caps[0, seed % 6] = 0.0
+    game = nashgym.SisoGame(sinr[None], budget=6.0, mask=caps)
+    np.testing.assert_allclose(fill(np, sinr, caps), game.best_response(0 * caps), atol=1e-9)
+    given = [torch.tensor(array, requires_grad=True) for array in (sinr, caps + 0.01)]
+    assert torch.autograd.gradcheck(lambda *arrays: fill(torch, *arrays), given)
+
+
+@pytest.mark.parametrize("doppler", [0, 5])
+def test_training_sees_the_environments_regret_rate_and_cost(doppler):
+    scenario = nashgym.get_scenario(SCENARIO, **{"fading.doppler_hz": doppler})
+    learner, core = trainer(scenario), Core(scenario, 3)
+    policy = learner.policy()
+    observations = core.reset([np.random.default_rng(n) for n in range(3)])
+    for scores in learner.unroll([np.random.default_rng(n) for n in range(3)]):
+        observations, _ = core.step(policy(observations))
+        rate, cost = core.rates.sum(), core.outcomes()["cost"].mean()
+        expected = [core.regret().sum() / rate, rate / 3, cost]
+        assert scores.tolist() == pytest.approx(expected, rel=2e-3, abs=1e-4)
+
+
+def test_the_multiplier_rises_only_when_the_cost_is_too_high():
+    learner = trainer(nashgym.get_scenario(SCENARIO))
+    logs = [learner.train_round() for _ in range(8)]
+    rises = np.diff([1.0, *(log["train/multiplier"] for log in logs)]) > 0
+    assert list(rises) == [log["train/cost"] > lagrangian.ALLOWED_COST for log in logs]
+    assert 0 < rises.sum() < len(rises)
+
+
+def test_a_resumed_run_keeps_its_multiplier(tmp_path, monkeypatch):
+    monkeypatch.setattr(lagrangian, "ALLOWED_COST", np.inf)  # so it falls by a full step each time
+    train(SCENARIO, tmp_path, steps=64, **SHORT)
+    train(SCENARIO, tmp_path, steps=128, resume=True)
+    stored = Checkpoint(tmp_path).arrays("trainer")["policy/multiplier"]
+    assert stored == pytest.approx(np.exp(-2 * lagrangian.DUAL_STEP))
+
+
+def test_the_installed_weights_keep_the_limits_with_little_regret():
+    seeds = {f"seed-{n}": f"{LEARNER}/seed-{n}" for n in range(3)}
+    result = BOARD["evaluate"](seeds | BOARD["FIXED_RULES"] | {"damped": "damped"}, 20)
+    means = {name: {k: v.mean for k, v in scores.items()} for name, scores in result.items()}
+    for seed in seeds:
+        assert means[seed]["violation"] < 1e-4 < means["damped"]["violation"]
+        assert means[seed]["relative_nash_conv"] < 1e-3
+        assert means[seed]["sum_rate"] > 0.98 * means["damped"]["sum_rate"]
+        for rule in BOARD["FIXED_RULES"]:
+            assert means[seed]["sum_rate"] > 1.1 * means[rule]["sum_rate"]
+    assert [means[seed]["sum_rate"] for seed in seeds] == pytest.approx(
+        [32.78, 30.92, 31.97], rel=5e-3
+    )
+
+
+@pytest.mark.slow
+def test_the_manuals_board_is_what_the_policies_get():
+    def figures(text):
+        rows = "".join(line for line in text.splitlines() if line.startswith("| "))
+        return [float(number) for number in re.findall(r"\d+\.\d+", rows)]
+
+    page = (ROOT / "docs" / "constrained-learning.md").read_text(encoding="utf-8")
+    assert figures(BOARD["board"]()) == pytest.approx(figures(page), rel=0.05, abs=0.01)
+
+
+def test_the_weights_play_other_sizes():
+    user = {"shared": True, "kind": "peak", "limit": 8.0}
+    other = nashgym.get_scenario(SCENARIO, links=3, carriers=16, primary_users=[user] * 3)
+    scores = nashgym.evaluate(LEARNER, other, 5, baselines=(), workers=1)[LEARNER]
+    assert scores["violation"].mean < 1e-3
+    assert scores["relative_nash_conv"].mean < 0.01
+
+
+def test_the_weights_play_without_torch():
+    code = (
+        "import sys; sys.modules['torch'] = None; import nashgym; "
+        f"nashgym.evaluate({LEARNER!r}, {SCENARIO!r}, 1, baselines=(), max_cycles=2)"
+    )
+    assert subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=False).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "reason"),
+    [
+        ("kelly-v0", {}, "single-antenna links"),
+        ("siso-small-v0", {}, "on each carrier"),
+        (SCENARIO, {"primary_users": [{"shared": True, "limit": 8.0}]}, "on each carrier"),
+        (SCENARIO, {"mask": 20.0}, "but its budget"),
+    ],
+)
+def test_other_games_are_refused(name, changes, reason):
+    scenario = nashgym.get_scenario(name, **changes)
+    with pytest.raises(ValueError, match=reason):
+        train(scenario, **SHORT)
+    with pytest.raises(ValueError, match=reason):
+        nashgym.evaluate(LEARNER, scenario, 1)
+
+
+def test_observations_that_do_not_fit_are_refused():
+    policy = load_policy(LEARNER)
+    with pytest.raises(ValueError, match="7 features a carrier"):
+        policy(np.zeros((4, 24)))
+    policy(np.zeros((4, 56)))
+    with pytest.raises(ValueError, match="reset"):
+        policy(np.zeros((3, 56)))
