@@ -60,7 +60,7 @@ class PriceSetter:
         )
         self.level = np.maximum(self.level + step, 0.0)
         self.prices = np.maximum(self.level + LEAD * step, 0.0)
-        self.messages += excess.shape[1]
+        self.messages += excess.shape[-1]
 
 
 def _reaction(shared: SharedLimits, curvature: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -43,7 +44,7 @@ class Proximal(BuiltIn):
     tau: float | None = None
 
     knows = "local measurements, plus one bit"
-    inner_tol = None  # a setting of PDA and PTRA
+    inner_tol = cast("float | None", None)  # no field here, since APDA has no such setting
 
     def __post_init__(self) -> None:
         check_schedule(self.schedule)
