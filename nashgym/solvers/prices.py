@@ -66,7 +66,7 @@ class PriceSetter:
 def _reaction(shared: SharedLimits, curvature: Array) -> Array:
     """(games, L): about how far each limit's use falls for a unit of its price."""
     reaction = np.empty(shared.limits.shape)
-    for limit in range(reaction.shape[1]):  # one at a time, since all the rows can be large
+    for limit in range(len(reaction.T)):  # one at a time, since all the rows can be large
         unit = np.zeros(reaction.shape)
         unit[:, limit] = 1.0
         row = shared.price(unit)
