@@ -12,6 +12,7 @@ from nashgym.games.lanes import WIDTH, add_product, load, prefetch, store
 BASIC_FEATURES = 3  # of each carrier: SNR, SINR and own power. Those of the limits follow.
 
 _BLOCK = 1024  # entries at a time: long loops that still fit the first cache
+_SHORT_ROW = 16  # carriers; such rows lie so close together that one pass reads them best
 _BITS_PER_NAT = 1 / math.log(2)
 
 
@@ -44,7 +45,7 @@ def _measure_link(gains: Array, noise: Array, x: Array, measured: Array, b: int,
             total += gains[b, i, sender, 0] * x[b, sender, 0] if sender != i else 0.0
         measured[b, i, 0] = total
         return
-    third, ahead = (links - 1) // 3, links * carriers
+    third, ahead = (links - 1) // 3 if carriers > _SHORT_ROW else 0, links * carriers
     for k in range(0, carriers, WIDTH):
         left = carriers - k
         heard = load(noise, (b, i, k), left)

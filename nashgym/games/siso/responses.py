@@ -9,6 +9,7 @@ import math
 from nashgym.checks import Array
 from nashgym.games.compiled import inlined, lean_kernel, subroutine
 from nashgym.games.siso.one_level import fill_to_budget
+from nashgym.games.siso.warm_start import follow_floor
 from nashgym.games.siso.waterfill import GAIN, LINEAR, POWER, TAU, pour, waterfill
 
 LN2 = math.log(2)
@@ -67,6 +68,8 @@ def respond(
             if gains.size:
                 _measure_link(gains, noise, x, measured, b, i)
             _pose(work, direct, caps, terms, measured, aim, b, i)
+            if aim == RATE:
+                follow_floor(work, weights[b, i], levels[b, i], dual)
             waterfill(work, weights[b, i], levels[b, i], dual, aim == MMSE)
             for k in range(x.shape[2]):
                 x[b, i, k] = work[POWER, k] * caps[b, i, k]
