@@ -36,7 +36,9 @@ plugins:
             extensions: [docs/site/docstrings.py]
             docstring_options: {warnings: false, returns_multiple_items: false}
             docstring_section_style: list
-            filters: ["!^_"]
+            filters:  # the second hides methods that only nashgym itself calls
+              - "!^_"
+              - "!^(pack_.*|of|take|join|structure|rate_weights|gap|nearest|extent|inner_point)$"
             members_order: source
             merge_init_into_class: true
             separate_signature: true
@@ -47,7 +49,7 @@ plugins:
 
 # Paths are those of the repository, so the same links work here and on a code host.
 nav:
-  - README.md
+  - Overview: README.md
   - Learn:
       - docs/tutorial.md
       - docs/maths.md
@@ -59,9 +61,11 @@ nav:
       - docs/benchmark.md
       - docs/training.md
       - docs/channel-files.md
+      - docs/csv-files.md
       - docs/utilities.md
       - docs/shared-limits.md
       - docs/convex-games.md
+      - docs/own-algorithm.md
       - docs/wireless.md
       - docs/sweeps.md
   - Reference:

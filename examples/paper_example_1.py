@@ -56,6 +56,6 @@ for axes, (regime, cross_db) in zip(panels, regimes.items(), strict=True):
         axes.plot(sum_rates, linewidth=width, label=name)
     axes.set(title=f"{regime} ({cross_db:.0f} dB)", xlabel="round", xscale="symlog", xlim=0)
     axes.xaxis.set_major_formatter("{x:g}")
-panels[0].set_ylabel("sum rate (bit)")
+panels[0].set(ylabel="sum rate (bit)", ylim=0)
 figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
 figure.savefig("paper-example-1.png")

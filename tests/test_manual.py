@@ -1,8 +1,8 @@
-"""The code in the README, the docs and examples/ runs as typed."""
+"""The code in the README, the docs and examples/ runs as typed, and prints what the manual says."""
 
+import inspect
+import json
 import re
-import shlex
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -10,11 +10,17 @@ from pathlib import Path
 import pytest
 
 import nashgym
+from tests.manual import BLOCK, PRINTED, agree, blocks_of
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+README, DOCS = ROOT / "README.md", sorted(ROOT.glob("docs/*.md"))
 FRAMEWORKS = ("rllib_ppo.py", "torchrl_ppo.py", "sionna_channels.py")
-BLOCK = re.compile(r"^(<!-- (?:not run|file): .*? -->\n)?```(\w*)\n(.*?)^```", re.M | re.S)
+# What a training run prints depends on the machine, so these pages need not show it.
+TRAINING = ("training.md", "wireless-learning.md", "constrained-learning.md")
+
+
+def text_of(page):
+    return page.read_text(encoding="utf-8")
 
 
 def run(arguments, folder):
@@ -23,50 +29,74 @@ def run(arguments, folder):
     return done.stdout
 
 
-def script_of(page):
-    """A page's blocks, in order, as one program. `<!-- file: NAME -->` saves the next one."""
-    lines = ["import contextlib, pathlib, nashgym.cli"]
-    for marker, language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
-        if marker.startswith("<!-- file: "):
-            lines.append(f"pathlib.Path({marker.split()[2]!r}).write_text({code!r})")
-        elif language == "python" and not marker:
-            lines.append(code)
-        elif language == "bash" and not marker:
-            commands = re.findall(r"^nashgym (.*)", code.replace("\\\n", " "), re.M)
-            lines += [f"command({shlex.split(command, comments=True)})" for command in commands]
-    return "\n".join(lines)
+def check(text, folder, must_show=True):
+    (folder / "page.md").write_text(text, encoding="utf-8")
+    run([ROOT / "tests/manual.py", "page.md"], folder)
+    for block, printed in zip(blocks_of(text), json.loads(text_of(folder / PRINTED)), strict=True):
+        if block.shown or (must_show and block.language == "python"):
+            assert agree(block.shown, printed), f"{block.code}\nprints\n{printed}"
 
 
-COMMAND = """
-def command(words):
-    with contextlib.ExitStack() as stack:
-        if ">" in words:
-            *words, _, name = words
-            stack.enter_context(contextlib.redirect_stdout(stack.enter_context(open(name, "w"))))
-        try:
-            nashgym.cli.main(words)
-        except SystemExit as ended:
-            assert ended.code == 0, words
-"""
+@pytest.mark.parametrize("page", DOCS, ids=lambda page: page.name)
+def test_a_page_prints_what_it_shows(page, tmp_path):
+    check(text_of(page), tmp_path, must_show=page.name not in TRAINING)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_page_runs(page, tmp_path):
-    shutil.copytree(ROOT / "baselines", tmp_path / "baselines")
-    (tmp_path / "page.py").write_text(COMMAND + script_of(page), encoding="utf-8")
-    run(["page.py"], tmp_path)
+@pytest.mark.parametrize(
+    "block",
+    [pytest.param(found[0], id=found["language"]) for found in BLOCK.finditer(text_of(README))],
+)
+def test_a_block_of_the_readme_runs_alone_outside_a_clone(block, tmp_path):
+    check(block, tmp_path)
 
 
-@pytest.mark.parametrize("page", [*PAGES, *ROOT.glob("baselines/*.md")], ids=lambda page: page.name)
+def test_a_wrong_printed_value_is_noticed(tmp_path):
+    assert agree("x [0.25  1e-09] 3", "x [0.26 3e-09] 3\n")
+    for wrong in (
+        "x [0.23 1e-09] 3",
+        "x [0.25 1e-03] 3",
+        "x [0.25 1e-09] 4",
+        "y [0.25 1e-09] 3",
+        "",
+    ):
+        assert not agree("x [0.25 1e-09] 3", wrong)
+    with pytest.raises(AssertionError, match="prints"):
+        check("```python\nprint(1 + 1)\n```\n\n```text\n3\n```\n", tmp_path)
+
+
+@pytest.mark.parametrize(
+    "page", [README, *DOCS, *ROOT.glob("baselines/*.md")], ids=lambda page: page.name
+)
 def test_links_lead_somewhere(page):
-    prose = re.sub(r"`[^`\n]*`", "", BLOCK.sub("", page.read_text(encoding="utf-8")))
+    prose = re.sub(r"`[^`\n]*`", "", BLOCK.sub("", text_of(page)))
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_docs_list_every_public_name_and_scenario():
-    api, scenarios = ((ROOT / "docs" / name).read_text() for name in ("api.md", "scenarios.md"))
-    assert [name for name in nashgym.__all__ if f"`{name}" not in api] == []
+def test_every_page_and_picture_is_shown():
+    assert [page.name for page in DOCS if f"](docs/{page.name})" not in text_of(README)] == []
+    everything = "".join(map(text_of, [README, *DOCS, *ROOT.glob("baselines/*.md")]))
+    assert [p.name for p in ROOT.glob("docs/pictures/*") if f"/{p.name})" not in everything] == []
+
+
+def test_the_api_page_has_every_public_name_with_its_arguments():
+    api = text_of(ROOT / "docs/api.md")
+    for home in (nashgym, nashgym.algorithms, nashgym.sets, nashgym.learning):
+        for name in home.__all__:
+            value, listed = getattr(home, name), re.search(rf"`{name}\((.*?)\)`", api)
+            if listed is None:
+                assert f"`{name}`" in api or f"`nashgym.{name}`" in api
+                assert not inspect.isfunction(value), name
+            else:
+                arguments = re.findall(r"(?:^|, )\**(\w+)", listed[1])
+                assert arguments == list(inspect.signature(value).parameters), name
+
+
+def test_the_docs_list_every_command_and_scenario():
+    api, scenarios = (text_of(ROOT / "docs" / name) for name in ("api.md", "scenarios.md"))
+    usage = run(["-m", "nashgym", "--help"], ROOT).partition("Commands:")[2]
+    listed = re.findall(r"^\| `(\w+)", api.partition("## Command line")[2], re.M)
+    assert sorted(listed) == sorted(re.findall(r"^  (\w+)", usage, re.M))
     assert [name for name in nashgym.list_scenarios() if f"`{name}`" not in scenarios] == []
 
 
@@ -80,7 +110,12 @@ def test_the_docs_list_every_public_name_and_scenario():
 def test_an_example_runs(example, tmp_path):
     printed = run([example], tmp_path)
     assert printed.strip()
-    if example.name == "sionna_channels.py":
+    if example.name.startswith("paper_") or example.name == "selection.py":
+        _, _, section = text_of(ROOT / "docs/paper.md").partition(
+            f"python examples/{example.name}\n"
+        )
+        assert agree(blocks_of(f"```bash\n{section}")[0].shown, printed), printed
+    elif example.name == "sionna_channels.py":
         rates = {
             name: float(rate) for name, rate in re.findall(r"^(\S+) +([\d.]+) \[", printed, re.M)
         }

@@ -40,7 +40,8 @@ def source_page(target: str) -> str:
 
 
 def entry(path: str, heading: str) -> str:
-    return f"::: {path}\n    options: {{heading: {heading}, inherited_members: true}}\n"
+    inherited = str(heading.endswith("Game")).lower()  # the games share most of their methods
+    return f"::: {path}\n    options: {{heading: {heading}, inherited_members: {inherited}}}\n"
 
 
 def reference_page(name: str) -> str:

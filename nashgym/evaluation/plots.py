@@ -25,7 +25,7 @@ FLOOR = 1e-7  # about what float32 actions can resolve
 # Okabe and Ito's colours. Markers and dashes tell the same lines apart in greyscale.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9", "#777777")
 _MARKERS, _DASHES = "osD^vP*Xph<>", ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
-_BASELINE_LINES = {"equilibrium": ("equilibrium", "--"), "wmmse": ("WMMSE", ":")}
+_BASELINE_LINES = {"equilibrium": ("equilibrium", "--", "top"), "wmmse": ("WMMSE", ":", "bottom")}
 PERCENT = FuncFormatter(
     lambda share, _: f"{np.format_float_positional(round(100 * share, 9), trim='-')}%"
 )
@@ -65,6 +65,16 @@ def legend_below(figure: Figure, names: Sequence[str]) -> None:
     legend(figure, names, loc="outside lower center", ncols=max(fitting, 1))
 
 
+def legend_of_panel(axes: Axes, names: Sequence[str]) -> None:
+    """A long legend would cover the data, so it goes below if the figure makes room for that."""
+    if len(names) > 4 and axes.figure.get_constrained_layout():
+        fitting = axes.bbox.width / axes.figure.dpi / (0.6 + 0.06 * max(map(len, names)))
+        below = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.5}
+        legend(axes, names, fontsize=8, ncols=max(int(fitting), 1), columnspacing=1, **below)
+    else:
+        legend(axes, names, fontsize=8)
+
+
 def percent_scale(axis: Axis) -> None:
     """Label a logarithmic axis in percent, whatever its range."""
     low, high = sorted(axis.get_view_interval())
@@ -85,6 +95,7 @@ def _say_if_floored(axes: Axes, smallest: float, **place: Any) -> None:
 
 def convergence(axes: Axes, curves: Mapping[str, Curve], names: Sequence[str]) -> None:
     """Relative NashConv by round. A policy's place among `names` gives its style."""
+    shade = 0.18 if len(curves) <= 6 else 0.1  # many bands would hide the lines
     for name, curve in curves.items():
         own, rounds = style(number := names.index(name)), np.arange(1, len(curve.means) + 1)
         marked = np.linspace(1, len(rounds), 5, endpoint=False)
@@ -101,15 +112,16 @@ def convergence(axes: Axes, curves: Mapping[str, Curve], names: Sequence[str]) -
             with np.errstate(invalid="ignore"):
                 widths = [np.maximum(end, FLOOR) / known for end in (curve.lows, curve.highs)]
             low, high = (shown * np.interp(rounds, curve.rounds, width) for width in widths)
-            axes.fill_between(rounds, low.clip(FLOOR), high, color=own["color"], alpha=0.18, lw=0)
+            axes.fill_between(rounds, low.clip(FLOOR), high, color=own["color"], alpha=shade, lw=0)
     axes.set(xlabel="round", ylabel="relative NashConv", yscale="log")
     if len(rounds) > 200:
         axes.set_xscale("log")
+        axes.xaxis.set_major_formatter("{x:,.0f}")
     else:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    smallest = min(float(np.min(curve.means)) for curve in curves.values())
+    smallest = min(float(np.nanmin([*c.means, *c.lows, np.inf])) for c in curves.values())
     if smallest < FLOOR:
-        axes.set_ylim(bottom=FLOOR / 4)
+        axes.set_ylim(bottom=FLOOR / 8)
     _say_if_floored(axes, smallest, x=0.02, y=0.01)
     percent_scale(axes.yaxis)
     tidy(axes)
@@ -136,20 +148,23 @@ def trade_off(
         cross = share[1:], [earned.mean] * 2, [share[0]] * 2, earned[1:3]
         axes.plot(*cross, color=look["color"], lw=1)
         axes.plot(share[0], earned.mean, markersize=8, alpha=0.85, label=literal(name), **look)
-    for place, (name, (label, dashes)) in enumerate(_BASELINE_LINES.items()):
+    for name, (label, dashes, side) in _BASELINE_LINES.items():
         if name in baselines and not np.isnan(baselines[name]).all():
             level = float(np.nanmean(baselines[name]))
             axes.axhline(level, color="0.4", linestyle=dashes, lw=1)
             spot = axes.get_yaxis_transform()
-            axes.text(
-                0.99 - 0.3 * place, level, label, transform=spot, size=8, ha="right", va="bottom"
-            )
+            axes.text(1.01, level, label, transform=spot, size=8, va=side)
     axes.set(xlabel="relative NashConv", ylabel=labels.get(metric, "total payoff"), xscale="log")
-    smallest = min(own["relative_nash_conv"].mean for own in scores.values())
+    smallest = min(min(own["relative_nash_conv"][:2]) for own in scores.values())
     _say_if_floored(axes, smallest, x=0.02, y=0.01)
     percent_scale(axes.xaxis)
     axes.tick_params(axis="x", labelsize=8)
     axes.margins(y=0.1)
+    # In a zero-sum game the total is round-off, which the axis must not magnify.
+    gaps = [(own["nash_conv"].mean, own["relative_nash_conv"].mean) for own in scores.values()]
+    scale = max((gap / share for gap, share in gaps if 0 < share < math.inf), default=0.0)
+    if max(map(abs, axes.get_ylim())) < 1e-9 * scale:
+        axes.set_ylim(-scale, scale)
     tidy(axes)
 
 

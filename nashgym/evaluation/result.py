@@ -189,7 +189,7 @@ class Evaluation(Mapping[str, Scores]):
             if not single:
                 axes.set_title(PANELS[name])
         if ax is not None:
-            plots.legend(ax, names, fontsize=8)
+            plots.legend_of_panel(ax, names)
             return figure
         plots.legend_below(figure, names)
         title = f"{self.setup['scenario']:.80}, {self.setup['episodes']} held-out episodes"

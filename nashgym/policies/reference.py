@@ -234,5 +234,13 @@ REFERENCE: dict[str, Callable[[], Player]] = {
 
 
 def list_policies() -> dict[str, str]:
-    """The reference policies' names, each with what it knows."""
+    """List the reference policies, whose names `evaluate` and `benchmark` take.
+
+    Returns:
+        For each name, a few words on what that policy knows of the game.
+
+    Example:
+        >>> "damped" in nashgym.list_policies()
+        True
+    """
     return {name: make().knows for name, make in REFERENCE.items()}

@@ -15,7 +15,20 @@ from nashgym.solvers.priced_games import unpriced
 
 @dataclass(frozen=True)
 class Merit:
-    """Any smooth convex merit: `value(x)` is a float, and `gradient(x)` is shaped like `x`."""
+    """Your own measure of which equilibrium is preferred: the method "ptra" seeks the least.
+
+    Args:
+        value: A smooth, convex function from a profile (every player's strategy) to a float.
+        gradient: A function from a profile to the gradient of `value`, shaped like the profile.
+
+    Example:
+        >>> game = nashgym.SisoGame(np.ones((2, 2, 2)))  # any split that fills both carriers evenly
+        >>> avoid = np.eye(2)  # keep link 0 off carrier 0, and link 1 off carrier 1
+        >>> merit = nashgym.Merit(lambda x: (avoid * x).sum(), lambda x: avoid)
+        >>> nashgym.solve(game, "ptra", merit=merit).profile.round(2)
+        array([[0., 1.],
+               [1., 0.]])
+    """
 
     value: Callable[[Any], float]
     gradient: Callable[[Any], Any]
@@ -32,9 +45,16 @@ class Merit:
 
 
 class InterferenceMerit:
-    """The interference at all receivers, each times its weight (a scalar, or one a link).
+    """The total interference in a radio game, by which the method "ptra" selects an equilibrium.
 
-    Negative weights select the most interference instead.
+    Args:
+        weights: What the interference at each receiver counts for: a scalar, or (links,).
+            Negative weights select the most interference instead of the least.
+
+    Example:
+        >>> game = nashgym.SisoGame([[1.0, 0.5], [0.25, 1.0]])
+        >>> nashgym.InterferenceMerit([1, 2]).value(game, [1.0, 1.0])  # 1 * 0.5 + 2 * 0.25
+        1.0
     """
 
     def __init__(self, weights: ArrayLike = 1.0) -> None:

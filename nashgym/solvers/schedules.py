@@ -12,10 +12,18 @@ from nashgym.solvers.algorithm import Run
 
 @dataclass(frozen=True)
 class Asynchronous:
-    """A totally asynchronous schedule.
+    """A schedule for `solve` in which players miss rounds and act on old measurements.
 
-    In each round a player updates with `update_probability`. It sees each other player as that
-    player was 0 to `max_delay` rounds ago, drawn anew for every pair and round.
+    Args:
+        update_probability: The chance that a player moves in a round, above 0 and at most 1.
+        max_delay: A player sees each other player as that one was 0 to this many rounds ago. The
+            delay is drawn anew for every pair and round.
+
+    Example:
+        >>> game = nashgym.get_scenario("siso-small-v0").game(0)
+        >>> late = nashgym.Asynchronous(update_probability=0.5, max_delay=3)
+        >>> nashgym.solve(game, "best-response", schedule=late, seed=0).converged
+        True
     """
 
     update_probability: float = 0.5

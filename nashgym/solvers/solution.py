@@ -7,7 +7,15 @@ from nashgym.checks import Array
 
 
 class ConvergenceWarning(UserWarning):
-    """A solve ended short of its tolerance."""
+    """A solve ended short of its tolerance, so its solution has `converged=False`.
+
+    Example:
+        >>> import warnings
+        >>> game = nashgym.get_scenario("siso-small-v0").game(0)
+        >>> with warnings.catch_warnings(action="ignore", category=nashgym.ConvergenceWarning):
+        ...     nashgym.solve(game, "gradient", max_iterations=1).converged
+        False
+    """
 
 
 @dataclass(frozen=True, eq=False)

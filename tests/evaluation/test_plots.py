@@ -1,0 +1,54 @@
+"""Figures are fit for a paper: honest axes, no overlaps, and lines that differ in greyscale."""
+
+import pytest
+from matplotlib.figure import Figure
+
+import nashgym
+from nashgym.evaluation.plots import style
+
+QUICK = {"episodes": 4, "baselines": [], "external_regret": False, "workers": 1}
+
+
+def drawn(figure):
+    figure.draw_without_rendering()
+    return figure.axes
+
+
+@pytest.mark.parametrize("policies", [["uniform"], ["uniform", "random"], ["equilibrium", "blind"]])
+def test_nash_conv_is_in_percent_at_any_range(policies):
+    left, right = drawn(nashgym.evaluate(policies, max_cycles=3, **QUICK).plot())
+    for labels in (left.get_yticklabels(which="both"), right.get_xticklabels(which="both")):
+        texts = [label.get_text() for label in labels if label.get_text()]
+        assert len(set(texts)) == len(texts) >= 2
+        assert all(text.endswith("%") for text in texts)
+    assert all(tick == round(tick) for tick in left.get_xticks())
+    assert len(left.collections) == len(policies)  # a band for each
+    for axes in (left, right):
+        admitted = any("are drawn there" in text.get_text() for text in axes.texts)
+        assert admitted == ("equilibrium" in policies)
+
+
+def test_the_round_off_of_a_zero_sum_game_is_not_magnified():
+    (axes,) = drawn(nashgym.evaluate("random", "bilinear-v0", **QUICK).plot("trade-off"))
+    low, high = axes.get_ylim()
+    assert low < -0.1 < 0.1 < high
+
+
+def test_a_long_legend_on_your_own_axes_covers_nothing():
+    result = nashgym.evaluate({f"policy {n}": "uniform" for n in range(9)}, max_cycles=2, **QUICK)
+    figure = Figure(figsize=(3.5, 3.5), layout="constrained")
+    (axes,) = drawn(result.plot(ax=figure.subplots()))
+    legend = axes.get_legend().get_window_extent()
+    assert not legend.overlaps(axes.bbox)
+    assert not legend.overlaps(axes.xaxis.label.get_window_extent())
+    assert all(figure.bbox.contains(*corner) for corner in legend.corners())
+
+
+def test_a_pdf_embeds_truetype_fonts(tmp_path):
+    pdf = nashgym.evaluate("uniform", max_cycles=2, **QUICK).save(tmp_path / "a.pdf").read_bytes()
+    assert b"/FontFile2" in pdf
+    assert b"/Type3" not in pdf
+
+
+def test_lines_differ_without_their_colours():
+    assert len({(style(n)["marker"], style(n)["linestyle"]) for n in range(40)}) == 40
