@@ -30,7 +30,7 @@ def main() -> None:
             *(environments.small_games, environments.large_games, solvers.siso_response),
             *(solvers.many_equilibria, solvers.mimo_response, solvers.one_equilibrium),
             *(programs.share_of_training, programs.two_workers, programs.start_up),
-            *(catalogue.every_scenario, programs.suites),
+            *(catalogue.every_scenario, programs.suites, programs.training),
             *(environments.mobile_env_for_context, scaling.growth, scaling.leaks),
         )
     }

@@ -4,7 +4,11 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
+import tomllib
 from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
 
 from timing import Row, duration, seconds, side_by_side, speed_up
 
@@ -17,8 +21,6 @@ def python(*arguments: str, **variables: str) -> None:
 
 
 def share_of_training() -> Iterator[Row]:
-    import time
-
     from stable_baselines3 import PPO
 
     class Timed(nashgym.learning.SharedPolicyVecEnv):
@@ -86,3 +88,28 @@ def suites() -> Iterator[str]:
             command = "-m", "nashgym", "benchmark", "--suite", suite, "--out", folder
             taken = seconds(lambda command=command: python(*command))
         yield f"`nashgym benchmark --suite {suite}` takes {duration(taken)} for the references."
+
+
+def _training_seconds(recipe: dict, sample_s: float = 2.0) -> float:
+    """One seed's time, scaled up from the pace of its first seconds."""
+    marks = []
+
+    def note(done: int, total: int, point: dict) -> None:
+        if done:  # the first round also loads kernels, so the clock starts after it
+            marks.append((time.perf_counter(), done, total))
+            if marks[-1][0] - marks[0][0] > sample_s:
+                raise TimeoutError
+
+    scenario = nashgym.get_scenario(recipe["scenario"], **recipe.get("set", {}))
+    with suppress(TimeoutError):
+        nashgym.learning.train(scenario, on_progress=note, **recipe.get("settings", {}))
+    (started, first, total), (ended, last, _) = marks[0], marks[-1]
+    return (ended - started) * total / max(last - first, 1)
+
+
+def training() -> Iterator[str]:
+    recipes = tomllib.loads((Path(__file__).parents[1] / "recipes.toml").read_text("utf-8"))
+    lines = ["| Baseline | Training one seed takes about |", "| --- | --- |"]
+    for name, recipe in recipes.items():
+        lines.append(f"| `{name}` | {float(f'{_training_seconds(recipe):.2g}'):g} s |")
+    yield "\n".join(lines)

@@ -32,6 +32,10 @@ class Channel(Batched, ABC):
     def rates(self, x: Array, measured: Array) -> Array:
         """(games, I): what each link gets from its own part of `x` against `measured`."""
 
+    def uncapped_rates(self, x: Array, measured: Array) -> Array:
+        """The rates that gradients, prices and responses follow, where the score has a cap."""
+        return self.rates(x, measured)
+
     @abstractmethod
     def rate_gradient(self, x: Array, measured: Array) -> Array:
         """The gradient of each link's rate in its own strategy, shaped like `x`."""

@@ -128,8 +128,8 @@ class Pricing(_SumRate):
         self, games: GameBatch, x: Array, measured: Array, payoffs: Array, regrets: Array
     ) -> Array:
         radio, (best, price) = require_radio(games, self.name), self._respond(games, x, measured)
-        earned = self.worth * radio.rates(x, measured)
-        gain = self.worth * radio.rates(best, measured) - earned - inner(price, best - x)
+        earned, could = (self.worth * radio.channel.uncapped_rates(y, measured) for y in (x, best))
+        gain = could - earned - inner(price, best - x)
         return relative(gain.clip(0).sum(axis=1), earned.sum(axis=1))
 
 

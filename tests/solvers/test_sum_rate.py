@@ -146,3 +146,13 @@ def test_many_starts_are_never_called_optimal():
     assert (solution.method, solution.bound) == ("best-of-wmmse", None)
     one_start = run_method(game.batch, "wmmse").x[0]
     assert game.rates(solution.profile).sum() > game.rates(one_start).sum()
+
+
+def test_a_cap_in_the_score_does_not_stop_pricing_early():
+    capped, plain = (
+        nashgym.solve(
+            nashgym.get_scenario("cellular-v1", links=6, max_sinr_db=db).game(0), "pricing"
+        )
+        for db in (3, None)
+    )
+    assert capped.iterations == plain.iterations > 2

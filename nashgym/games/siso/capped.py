@@ -34,6 +34,9 @@ class CappedChannel(SisoChannel):
     def rates(self, x: Array, measured: Array) -> Array:
         return np.minimum(super().rates(x, measured), self.max_rate)
 
+    def uncapped_rates(self, x: Array, measured: Array) -> Array:
+        return super().rates(x, measured)
+
     def externalities(self, x: Array, measured: Array, weights: Array | None = None) -> Array:
         weights = np.ones(x.shape[:2]) if weights is None else weights
         return self._by_victim(x, measured, weights, self.max_sinr)
