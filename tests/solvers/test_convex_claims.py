@@ -19,16 +19,17 @@ def solve_quietly(*args, **options):
 
 
 def count_converged(seeds, derived=False, limited=False):
-    """Fails on any false claim."""
+    """Fails on any false claim. A game that is refused counts as not converged."""
     count = 0
     for seed in seeds:
         try:
             case = disguised(seed, derived, limited)
+            solution = solve_quietly(case.game)
         except ValueError as error:
-            if derived and "cannot be derived accurately" in str(error):
+            # Asking for a start, where an exponential overflows, or for a gradient claims nothing.
+            if "give a start" in str(error) or (derived and "cannot be derived" in str(error)):
                 continue
             raise
-        solution = solve_quietly(case.game)
         if solution.converged:
             assert case.error(solution.profile) < 1e-4, seed
             assert solution.relative_nash_conv <= 1e-8, seed
