@@ -12,7 +12,7 @@ import numpy as np
 from nashgym.checks import Array
 from nashgym.scenarios.files.axes import Axes
 from nashgym.scenarios.files.cells import Cells, Row, is_value
-from nashgym.scenarios.files.labels import shown
+from nashgym.scenarios.files.labels import NAMES, named, shown
 from nashgym.scenarios.files.units import warn
 
 # Words that settle the kind: what they say, and the kinds that agree, the likeliest first.
@@ -21,6 +21,7 @@ _KIND_WORDS = {
     r"(?<![a-z])linear": ("linear values", "power amplitude complex"),
     r"^(?!.*(\^2|²|square)).*(amplitude|magnitude|\|h\|)": ("amplitudes", "amplitude complex db"),
     r"power.?gain|\|h\|(\^2|²)": ("powers", "power db"),
+    r"^(h.?)?im(ag(inary)?)?$": ("complex numbers", "complex"),
     r"gain": ("gains", "db power amplitude complex"),
 }
 _LOSS = r"loss|attenuation|(?<![a-z])pl(?![a-z])"
@@ -30,9 +31,14 @@ _OTHER_UNIT = (
     r"|rssi|rsrp|received|dbm|dbw|watt|(?<![a-z/])[mµunpk]w\b"  # a power, not a gain
 )
 _PLAIN_UNIT = r"db|lin(ear)?|w/w|-|\|h\|.*|[\d,: ]*|(power|amplitude|[rt]x).*"
-_TX_ROWS = r"rows?\W+(\w+\W+)?(tx|transm)|\b(tx|from)\W+((by|x)\W+)?(rx|to)\b|transposed"
+_OTHER_AXES = (
+    r"(?<!in )(rows?\W+(\w+\W+)?(a |the )?(tx|transm)|columns?\W+(is |are )?(a |the )?(rx|receiv))"
+    r"|(tx|transmitters?) in rows|transposed"
+    r"|\b(tx|from|src|source|transmitter)\W+((by|x|i|i to)\W+)?(rx|to|dst|destination|receiver)\b"
+    r"|\(:,:,\d+,\d|imag(inary)? part"  # blocks that are not all samples
+)
 _SETTING = r"[-\d.]+[ ,;]?(dbm?|m?w|%)|[=:] ?[-+]?\d[-+.\de]* ?[a-z]*"  # as in "noise = 1e-9 W"
-_BROKEN_ROW = r"[-+.]?\d[^\s,;:]*([\s,;]+[-+.]?\d[^\s,;:]*)+"
+_BROKEN_ROW = r"[-+.]?\d[^\s,;:]*([\s,;]+[-+.]?\d[^\s,;:]*)+|.*\[[-+.\s]*\d[-+.\deE\s,;]*"
 
 
 class Table(NamedTuple):
@@ -61,7 +67,7 @@ def account(cells: Cells, table: Table, kind: str) -> list[str]:
         units = re.findall(r"[(\[](.*?)[)\]]", label.lower())
         if _says(_OTHER_UNIT, label) or not all(re.fullmatch(_PLAIN_UNIT, u) for u in units):
             doubts.append(label)
-    partners = f"{_FACTOR}|exponent" + "|phase|angle|^im" * (kind == "complex")
+    partners = f"{_FACTOR}|exponent" + "|phase|angle|^im|[ _]im(ag|$)" * (kind == "complex")
     doubts += [header.cell(at) for at in unused if _says(partners, header.cell(at))]
     words = [first.cell(at)[:200] for at in unused if not is_value(first.cell(at))]
     for text in (*lines, *words):
@@ -69,8 +75,14 @@ def account(cells: Cells, table: Table, kind: str) -> list[str]:
         contradicts = _contradiction(rest, table.values, kind)
         if contradicts or _says(_OTHER_UNIT, rest) or re.fullmatch(_BROKEN_ROW, text):
             doubts.append(text)
-    if not table.axes.stated and table.axes.ends[0] == "rx" and len(table.gain_columns) > 1:
-        doubts += [text for text in (*lines, table.corner) if _says(_TX_ROWS, text)]
+    if not table.axes.stated:
+        doubts += [header.cell(at) for at in unused if named([header.cell(at)], NAMES["carrier"])]
+    if not table.axes.stated and table.axes.ends[0] == "rx":
+        doubts += [text for text in (*lines, table.corner) if _says(_OTHER_AXES, text)]
+        # As in a pivot table, a bare word at the left names the rows, and otherwise the columns.
+        for row in [row.cells for row in cells.top() if row.line < first.line]:
+            side = named(row[:1], NAMES["tx"]) if row[0] else named(row, NAMES["rx"])
+            doubts += [row[at] for at in side]
     if doubts:
         warn(
             f"The table says {shown(doubts, 3)}, which was not applied: its numbers were taken as "

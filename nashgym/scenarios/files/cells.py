@@ -14,7 +14,8 @@ from nashgym.checks import Array
 from nashgym.scenarios.files.limits import MAX_LINE_CHARACTERS
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # the first wins a tie
-_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|```)")
+_RULE = r"(\|[-|: ]+|\+?(---|===)[-=+ ]*)$"
+_COMMENT = re.compile(rf"\s*(#(?![A-Z/0]+[!?]|N/A)|%|```|{_RULE})")
 _MISSING = re.compile(r"n/?a|null|none|#[a-z/0]+[!?]?", re.IGNORECASE)
 _GROUPED = re.compile(r"[-+]?\d{1,3}([,.'\s]\d{3})+([.,]\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")

@@ -13,8 +13,8 @@ from nashgym.scenarios.files.account import Table
 from nashgym.scenarios.files.axes import Axes
 from nashgym.scenarios.files.cells import Cells, Row, is_value, parse_number
 from nashgym.scenarios.files.grid_axes import COLUMNS, Grid, grid_axes, link_pairs, links_in
-from nashgym.scenarios.files.labels import NAMES, chosen, named, shown, with_units, word
-from nashgym.scenarios.files.limits import check_size
+from nashgym.scenarios.files.labels import NAMES, chosen, ends_in, named, shown, with_units, word
+from nashgym.scenarios.files.limits import MAX_LINKS, check_size
 
 _INDEX_LABEL = re.compile(r"(?i)|index|id|link|unnamed: 0|[rt]x(\W+[rt]x)?")
 _MATLAB_FACTOR = re.compile(r"(\d\.\d+e[-+]\d+) ?\*")
@@ -26,15 +26,17 @@ def read_grid(cells: Cells, choices: Mapping[str, Any], axes: Axes, kind: str) -
         raise ValueError("It has no rx and tx columns. Name them too in columns, or only gain.")
     width, top, header, body = _top(cells)
     numeric = [at for at in range(width) if any(is_value(row.cell(at)) for row in body)]
-    indices = [at for at in numeric if header and at < 2 and _is_index(header[at], at, body)]
+    indices = [at for at in numeric if header and _is_index(header[at], at, body)]
     if choices:
         columns = chosen(header, width, choices["gain"])
     else:
         columns = _gain_columns(header, [at for at in numeric if at not in indices])
     if not columns:
         raise ValueError("It has labels, but no columns of numbers.")
-    if not axes.stated and not links_in(len(columns)) and not links_in(len(columns) - 1):
-        check_size(len(columns) - 1, 1)  # before the long work of reading it
+    wide = len(columns)  # of which one may hold labels
+    flat = ("sample",) in axes.groups if axes.stated else links_in(wide) or links_in(wide - 1)
+    if wide > MAX_LINKS + 1 and not (flat or axes.serves) and axes.groups[-1] == axes.ends[1:]:
+        check_size(axes.links or wide, 1)  # before the long work of reading it
     beside = [at for at in range(width) if at in indices or at not in numeric]
     naming = max(
         beside, key=lambda at: len({row.cell(at) for row in body[: len(columns)]}), default=width
@@ -104,6 +106,8 @@ def _numbers_the_columns(first: Row, rest: list[Row]) -> bool:
 
 
 def _is_index(label: str, at: int, body: list[Row]) -> bool:
+    if at > 1 and not ends_in(label):
+        return False
     numbered = all(row.cell(at).isdecimal() for row in body) and (label or not at)
     return bool(named([label], NAMES["sample"]) or (numbered and _INDEX_LABEL.fullmatch(label)))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from nashgym.checks import Array
 from nashgym.scenarios.files.axes import SERVES, Axes
-from nashgym.scenarios.files.labels import NAMES, named, shown
+from nashgym.scenarios.files.labels import NAMES, ends_in, named, shown
 from nashgym.scenarios.files.units import lead, question, strength, warn
 
 COLUMNS = "To say which columns hold the gains, pass, say, columns={'gain': 'g*'}."
@@ -47,19 +47,15 @@ def link_pairs(labels: list[str]) -> list[tuple[int, ...]]:
     without_units = [re.sub(r"(?<=\d)\)? *[(\[].*", "", label[:200]) for label in labels]
     numbers = [re.findall(r"\d{1,9}", label) for label in without_units]
     pairs = [tuple(map(int, found[0] if len(found) == 1 else found)) for found in numbers]
-    if {len(pair) for pair in pairs} != {2} or not re.search("[a-zA-Z]", labels[0]):
+    if {len(pair) for pair in pairs} != {2} or not re.search("[a-zA-Z>\u2192]", labels[0]):
         return []
     rows, columns = (len(set(part)) for part in zip(*pairs, strict=True))
     complete = len(set(pairs)) == len(pairs) == rows * columns and min(rows, columns) > 1
-    return pairs if complete and len(_ends(labels[0])) != 1 else []
-
-
-def _ends(label: str) -> tuple[str, ...]:
-    return tuple(re.findall("[rt]x", label.lower()))
+    return pairs if complete and len(ends_in(labels[0])) != 1 else []
 
 
 def _pair_order(labels: list[str], axes: Axes) -> list[int]:
-    pairs, ends = link_pairs(labels), _ends(labels[0])
+    pairs, ends = link_pairs(labels), ends_in(labels[0])
     turned = [pair[::-1] for pair in pairs]
     column_major = not ends and turned == sorted(turned)
     if column_major and not axes.stated:
@@ -76,7 +72,7 @@ def _oriented(grid: Grid, axes: Axes) -> Axes:
     height, names = grid.blocks.shape[1], grid.row_labels
     sides = {tuple(names[at : at + height]) for at in range(0, len(names), height)}
     numbered = [tuple(re.sub(r"\D", "", x) for x in labels) for labels in (*sides, grid.labels)]
-    if not any(names) and len(_ends("".join(grid.labels[:1]))) == 1:
+    if not any(names) and len(ends_in("".join(grid.labels[:1]))) == 1:
         numbered.append(tuple(sorted(numbered[-1], key=lambda x: x.zfill(20))))  # as rows would be
     for orders in ({*sides, tuple(grid.labels)}, set(numbered)):
         if len({tuple(sorted(order)) for order in orders}) < len(orders):
@@ -95,7 +91,7 @@ def _is_flat(grid: Grid, axes: Axes, flat: Axes, kind: str) -> bool:
     values, ends = grid.blocks[0], ",".join(axes.ends)
     (rows, columns), level, links = values.shape, strength(values, kind), links_in(values.shape[1])
     _check_not_long_form(values, grid.labels)
-    one_end_a_column = len(_ends("".join(grid.labels[:1]))) == 1
+    one_end_a_column = len(ends_in("".join(grid.labels[:1]))) == 1
     as_samples = f"{rows} flattened samples of {links} links (axes='{flat}')"
     if columns == 1 or (axes.serves and len(axes.serves) == values.shape[axes.ends.index("tx")]):
         return False

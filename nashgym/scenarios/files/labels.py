@@ -20,6 +20,9 @@ NAMES = {
     "real": "real re hreal hre",
     "imag": "imag im imaginary himag him",
 }
+_RX, _TX = (f"{end}|(?<![a-z])(?:{'|'.join(NAMES[end].split())})" for end in ("rx", "tx"))
+_TX_FIRST = r"t\d+[\W_]?r\d|\d[ _]?(to|-?>|\u2192)[ _]?\d"
+_RX_FIRST = r"r\d+[\W_]?t\d|\d[ _]?from[ _]?\d"
 _UNIT = re.compile(r"(?i)|\(.*\)|\[.*\]|dbm?|linear|w/w|m?w|-|%|k?m|m?s|[kmg]?hz")
 
 
@@ -27,6 +30,16 @@ def word(label: str) -> str:
     """`Rx index` and `Gain (dB)` give `rx` and `gain`."""
     letters = re.sub(r"\(.*?\)|\[.*?\]|[\W_]", "", label[:100].lower())
     return re.sub("(index|idx|id|dbm?|linear|[kmg]?hz)$", "", letters)
+
+
+def ends_in(label: str) -> tuple[str, ...]:
+    """The ends of a link that a label names, in order: `src1_dst2` and `1->2` give tx and rx."""
+    label = label[:200].lower()
+    if found := re.findall(f"({_RX})|{_TX}", label):
+        return tuple("rx" if rx else "tx" for rx in found)
+    if re.search(_TX_FIRST, label):
+        return "tx", "rx"
+    return ("rx", "tx") if re.search(_RX_FIRST, label) else ()
 
 
 def named(header: list[str], names: str) -> list[int]:

@@ -68,9 +68,7 @@ def read_long_form(
     for role, at in possible.items():
         if _repeat(index).size:
             roles[role], index[role] = at, _index(role, keys[role], [])
-    sizes = {role: len(index[role].labels) for role in roles}
-    check_size(sizes["tx"], *(sizes.get(name, 1) for name in (*AXES[3:], "sample")))
-    check_entries("The table", list(sizes.values()))
+    _check_sizes(sizes := {role: len(index[role].labels) for role in roles})
     if (repeat := _repeat(index)).size:
         raise ValueError(
             f"Lines {lines[repeat[0]]} and {lines[repeat[1]]} give the same channel. If one of "
@@ -117,7 +115,8 @@ def _read_rows(
     cells: Cells, top: Row, roles: dict[str, int], possible: dict[str, int], gains: list[int]
 ) -> tuple[Row, list[int], dict[str, list[Any]]]:
     """Read the gains, and return the first row, and each row's line and key on each axis."""
-    first, lines, width, key = None, [], len(top.cells), cache(_key)
+    first, width, key = None, len(top.cells), cache(_key)
+    lines: list[int] = []
     keys: dict[str, list[Any]] = {role: [] for role in roles | possible}
     for row in cells.rows():
         is_note = not row.has_values and (not lines or len(row.cells) != width)
@@ -135,9 +134,16 @@ def _read_rows(
                 place = f"Line {row.line}, column {at + 1}"
                 raise ValueError(f"{place}: expected an index or a name, got {label!r:.40}.")
         cells.read(row, gains)
+        if len(lines).bit_count() == 1:  # at each doubling, so as not to read on in vain
+            _check_sizes({role: len(set(keys[role])) for role in roles})
     if first is None:
         raise ValueError(f"It has a header on line {top.line}, but no rows of channels.")
     return first, lines, keys
+
+
+def _check_sizes(sizes: dict[str, int]) -> None:
+    check_size(sizes["tx"], *(sizes.get(name, 1) for name in (*AXES[3:], "sample")))
+    check_entries("The table", list(sizes.values()))
 
 
 def _key(label: str, role: str) -> float | str | None:

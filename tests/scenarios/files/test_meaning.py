@@ -46,6 +46,18 @@ def strong(samples, links, seed=0):
         ("# g11 g12 g21 g22 rate\n1.5 0.25 0.125 2 3\n", {}),
         ("tx1_rx1,tx1_rx2,tx2_rx1,tx2_rx2\n1.5,0.125,0.25,2\n", {}),
         (",tx1,tx2,noise\nrx1,1.5,0.25,1\nrx2,0.125,2,1\n", {}),
+        *(
+            (lines([[label.format(tx, rx) for tx in "12" for rx in "12"], MATRIX.T.flat]), {})
+            for label in (
+                "src{}_dst{}",
+                "Transmitter {} Receiver {}",
+                "T{}R{}",
+                "g{}to{}",
+                "{}->{}",
+            )
+        ),
+        ("| | rx1 | rx2 |\n|---|---|---|\n| A | 1.5 | 0.125 |\n| B | 0.25 | 2 |\n", {}),
+        ("# rx in rows, tx in columns\n" + BODY, {}),
         ("a,b,c\n7,1.5,0.25\n7,0.125,2\n", {"columns": {"gain": ["b", 2]}}),
         ("dst,src,gain\nAP10,AP10,2\nAP2,AP2,1.5\nAP2,AP10,0.25\nAP10,AP2,0.125\n", {}),
         ("rx,tx,gain\nrx1,tx1,1.5\nrx1,tx2,0.25\nrx,tx,gain\nrx2,tx1,0.125\nrx2,tx2,2\n", {}),
@@ -74,6 +86,18 @@ def test_understood(load, content, arguments):
         ("scale = 0.001\n" + BODY, {}, "scale"),
         (BODY + "All values are amplitudes\n", {}, "amplitudes"),
         ("% rows: transmitters\n" + BODY, {}, "rows: transmitters"),
+        ("# columns are receivers\n" + BODY, {}, "columns are receivers"),
+        ("# each row is a transmitter\n" + BODY, {}, "each row"),
+        ("# G(i,j): from transmitter i to receiver j\n" + BODY, {}, "transmitter i"),
+        ("src/dst,A,B\nA,1.5,0.125\nB,0.25,2\n", {}, "src/dst"),
+        ("tx,1,2\n1,1.5,0.125\n2,0.25,2\n", {}, "says 'tx'"),
+        ("rx,1,2\ntx,,\n1,1.5,0.125\n2,0.25,2\n", {}, "says 'tx'"),
+        (",Receiver,\n,1,2\n1,1.5,0.125\n2,0.25,2\n", {}, "says 'Receiver'"),
+        ("carrier,g11,g12,g21,g22\n1,2,0.5,0.5,2\n2,3,0.5,0.5,3\n", {}, "says 'carrier'"),
+        (f"G(:,:,1,1) =\n{BODY}G(:,:,1,2) =\n{BODY}", {}, "says 'G"),
+        (f"Real part\n{BODY}Imaginary part\n{BODY}", {"kind": "complex"}, "Imaginary part"),
+        ("rx,tx,h,h_imag\n0,0,1,2\n", {"kind": "complex"}, "h_imag"),
+        ("G = [1.5 0.25;\n0.125 2];\n", {}, "says 'G = "),
         ("rx,tx,gain (furlongs)\n0,0,1\n", {}, "furlongs"),
         ("rx,tx,gain,unit\n0,0,1,dB\n", {}, "'dB'"),
         ("rx,tx,distance\n0,0,1\n", {}, "'distance' was read as the gains"),
@@ -109,7 +133,10 @@ def test_warned_of(load, content, arguments, message):
         ("Columns 1 through 2\n" + BODY + "Columns 3 through 4\n" + BODY, {}, "splits the matrix"),
         ("tx2,tx1,link\n0.25,1.5,rx1\n2,0.125,rx2\n", {}, "different orders"),
         ("tx2,tx1\n0.25,1.5\n2,0.125\n", {}, "different orders"),
+        ("tx1,tx2,rx\n0.125,2,2\n1.5,0.25,1\n", {}, "different orders"),
+        ("rx,tx,real,imag\n0,0,2,0\n", {}, "kind='complex'"),
         ("a,b\n" + BODY + "b,a\n" + BODY, {}, "Line 4"),
+        ("1.5 0.25\n- -\n0.125 2\n", {}, "Line 2"),
         ("1.5,0.25\nlost,lost\n0.125,2\n", {}, "Line 2"),
         (BODY, {"serves": [0, 2]}, "from 0 to 1"),
         (BODY, {"serves": "01"}, "serves must list"),
@@ -124,6 +151,19 @@ def test_warned_of(load, content, arguments, message):
 def test_refused(load, content, arguments, message):
     with pytest.raises(ValueError, match=message):
         load(content, **arguments)
+
+
+@pytest.mark.parametrize(
+    ("content", "axes"),
+    [
+        ("rx,tx,gain\n" + lines((n, n, 1) for n in range(9000)) + "0,1,lost\n", None),
+        (lines([[0.5] * 4900, [0.5] * 4899 + ["n/a"]]), "rx,tx"),
+    ],
+    ids=["long", "grid"],
+)
+def test_too_many_links_are_refused_before_the_last_row_is_read(load, content, axes):
+    with pytest.raises(ValueError, match="links are above the limit"):
+        load(content, axes=axes)
 
 
 def test_the_summary_lists_what_was_passed_over(load):
