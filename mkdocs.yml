@@ -38,7 +38,7 @@ plugins:
             docstring_section_style: list
             filters:  # the second hides methods that only nashgym itself calls
               - "!^_"
-              - "!^(pack_.*|of|take|join|structure|rate_weights|gap|nearest|extent|inner_point)$"
+              - "!^(pack_.*|of|take|join|structure|rate_weights|gap|renamed|nearest|extent|inner_point)$"
             members_order: source
             merge_init_into_class: true
             separate_signature: true
@@ -64,6 +64,7 @@ nav:
       - docs/csv-files.md
       - docs/utilities.md
       - docs/shared-limits.md
+      - docs/constrained-learning.md
       - docs/convex-games.md
       - docs/own-algorithm.md
       - docs/wireless.md

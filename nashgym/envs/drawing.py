@@ -10,7 +10,7 @@ from nashgym.checks import Array
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 BLUE, VERMILION = "#0072B2", "#D55E00"
-PALETTE = to_rgba_array([BLUE, "#E69F00", "#009E73", VERMILION, "#56B4E9", "#CC79A7", "#F0E442"])
+PALETTE = to_rgba_array([BLUE, "#E69F00", "#009E73", VERMILION, "#56B4E9", "#CC79A7", "#332288"])
 GREY = "0.8"
 MOST_BARS = 8  # for one player's strategy
 

@@ -25,8 +25,9 @@ SUFFIXES = (".json", ".csv", ".md", ".tex", *PICTURES)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Benchmark(Mapping[str, Scores]):
-    """`result[policy]["score"]` has `mean`, `low` and `high`, as has `result[policy][scenario]`.
+    """The ranking that `benchmark` returns.
 
+    `result[policy]["score"]` has `mean`, `low` and `high`, as has `result[policy][scenario]`.
     Policies come in the order of the table. Printing the result shows its tables.
 
     Attributes:
@@ -109,6 +110,7 @@ class Benchmark(Mapping[str, Scores]):
         return [*remarks, *self.notes]
 
     def to_text(self) -> str:
+        """The ranking, each scenario's scores, and the notes."""
         ranking = tables.plain_text(self._ranking(), words=(0, 3, 4, 5))
         scenarios = tables.plain_text(self._scenarios(intervals=False))
         return "\n\n".join([ranking, scenarios, "\n".join(map(tables.one_line, self._remarks()))])
@@ -117,6 +119,7 @@ class Benchmark(Mapping[str, Scores]):
         return self.to_text()
 
     def to_markdown(self) -> str:
+        """The tables of `to_text`, in Markdown and with intervals."""
         ranking = tables.markdown(self._ranking(), (), words=(0, 3, 4, 5))
         return f"{ranking}\n{tables.markdown(self._scenarios(intervals=True), self._remarks())}"
 
@@ -125,9 +128,11 @@ class Benchmark(Mapping[str, Scores]):
         return tables.latex([row[:4] for row in self._ranking()], self._remarks())
 
     def to_csv(self) -> str:
+        """A row for each policy, with each score and the ends of its interval."""
         return tables.csv_text(tables.records(self, ["score", *self.evaluations]))
 
     def to_dict(self) -> dict[str, Any]:
+        """What `save` writes as JSON: the scores, and each scenario's evaluation."""
         scores = {name: {key: e._asdict() for key, e in own.items()} for name, own in self.items()}
         evaluations = {name: result.to_dict() for name, result in self.evaluations.items()}
         head = {"format": FORMAT, "version": FORMAT_VERSION, "suite": self.suite, "scores": scores}

@@ -51,9 +51,10 @@ class Scores(dict[str, Estimate]):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation(Mapping[str, Scores]):
-    """`result[policy][metric]` is an estimate with `mean`, `low`, `high` and `episodes`.
+    """The scores that `evaluate` returns, by policy and then by metric.
 
-    `low` and `high` bound a 95% interval. Printing the result shows its main table.
+    `result[policy][metric]` has `mean`, `episodes`, and the ends `low` and `high` of a 95%
+    interval. Printing the result shows its main table.
 
     Attributes:
         setup: The scenario, seed, options and library versions that produced it.
@@ -138,21 +139,31 @@ class Evaluation(Mapping[str, Scores]):
         return tables.grid(self, shown, intervals)
 
     def to_text(self, metrics: Sequence[str] | None = None, intervals: bool = True) -> str:
+        """A table with a row for each policy, and then the notes.
+
+        Args:
+            metrics: The columns, from `metrics()`. By default they are the main ones.
+            intervals: Whether each value is followed by its 95% interval.
+        """
         return "\n".join([tables.plain_text(self._grid(metrics, intervals)), *self.notes])
 
     def __repr__(self) -> str:
         return self.to_text()
 
     def to_markdown(self, metrics: Sequence[str] | None = None, intervals: bool = True) -> str:
+        """The table of `to_text`, in Markdown."""
         return tables.markdown(self._grid(metrics, intervals), self.notes)
 
     def to_latex(self, metrics: Sequence[str] | None = None, intervals: bool = True) -> str:
+        """The table of `to_text`, as a LaTeX tabular that needs no package."""
         return tables.latex(self._grid(metrics, intervals), self.notes)
 
     def to_csv(self, metrics: Sequence[str] | None = None) -> str:
+        """A row for each policy, with each metric and the ends of its interval."""
         return tables.csv_text(tables.records(self, self.metrics(metrics)))
 
     def to_dict(self) -> dict[str, Any]:
+        """What `save` writes as JSON: the setup, every episode's values and the curves."""
         policies = {
             name: {"metrics": {m: e._asdict() for m, e in self[name].items()}, **record.to_dict()}
             for name, record in self.records.items()

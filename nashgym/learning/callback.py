@@ -13,11 +13,17 @@ with train_extra():
 
 
 class EvaluationCallback(BaseCallback):
-    """Scores the model on held-out channels at the start, `every` so many steps, and at the end.
+    """A Stable-Baselines3 callback that scores the model on held-out channels as it trains.
 
-    Scores go to the model's logger under "eval/", and to `curve`: a list of dicts with `steps`,
-    `relative_nash_conv` and `sum_rate`. `options` are those of `evaluate`; here `seed` defaults
-    to 1 and `baselines` to none.
+    It scores at the start, at intervals, and at the end. Scores go to the model's logger under
+    "eval/", and to the attribute `curve`: a list of dicts with `steps`, `relative_nash_conv` and
+    `sum_rate` (in bits).
+
+    Args:
+        scenario: What to score on: anything that `get_scenario` takes.
+        every: The number of agent steps between scores.
+        episodes: The number of episodes in each score.
+        **options: Those of `evaluate`. Here `seed` is 1 by default, and there are no `baselines`.
 
     Example:
         >>> from stable_baselines3 import PPO

@@ -18,12 +18,17 @@ Infos = list[dict[str, Any]]
 
 
 class SharedPolicyVecEnv(Adapter, VecEnv):
-    """`num_games` games with one slot a link: link i of game n is slot `n * links + i`.
+    """A Stable-Baselines3 vector environment in which one policy plays every link of many games.
 
-    Action, observation and reward: those of one agent of `parallel_env`, whose options it takes.
-    So is `info`.
-    End: all games are truncated after `max_cycles` steps, and drawn anew within that step.
-    Seeds: after `seed(s)`, the next reset gives game n the seed `s + n`.
+    Link i of game n is slot `n * links + i`. A slot's action, observation, reward and `info` are
+    those of one agent of `parallel_env`. All games are truncated after `max_cycles` steps, and are
+    drawn anew within that step. After `seed(s)`, the next reset gives game n the seed `s + n`.
+
+    Args:
+        scenario: Anything that `get_scenario` takes.
+        num_games: How many games are played at once.
+        render_mode: "rgb_array" or "human", for pictures.
+        **options: Those of `parallel_env`, such as `reward` and `max_cycles`.
 
     Example:
         >>> env = nashgym.learning.SharedPolicyVecEnv("nash-weak-v0", num_games=2)

@@ -76,7 +76,7 @@ class Scenario(ABC):
     """A distribution over games of one shape, and how each changes during an episode.
 
     `get_scenario` makes one, and environments, `evaluate` and `train` draw their games from it.
-    For dynamics of your own, subclass it and return `Episodes` from `start`.
+    For games of your own, give `get_scenario` a function from a NumPy generator to a game.
 
     Attributes:
         name, description: What tables and listings show.

@@ -98,8 +98,9 @@ def solve_all(
 
     Args:
         games: Any mix of games.
-        start: One profile for all the games, or a list with a profile for each. The other
-            arguments are those of `solve`.
+        method: A name or an algorithm, as in `solve`. So are `schedule`, `tau`, `merit`, `tol`,
+            `max_iterations`, `seed` and further `options`, which hold for every game.
+        start: One profile for all the games, or a list with a profile for each.
 
     Returns:
         One `Solution` for each game, in order.
