@@ -13,6 +13,8 @@ from nashgym.scenarios.files.units import lead, question, strength, warn
 
 COLUMNS = "To say which columns hold the gains, pass, say, columns={'gain': 'g*'}."
 
+_STATIONS = "bs ap enb gnb basestation cell ue user ms sta"  # either may be the one that sends
+
 
 class Grid(NamedTuple):
     blocks: Array  # (matrices, rows, columns); one matrix unless the text sets them apart
@@ -80,6 +82,11 @@ def _oriented(grid: Grid, axes: Axes) -> Axes:
     first, second = axes.ends
     side, top = (re.sub(r"\d", "", "".join(labels[:1])) for labels in (names, grid.labels))
     if not named([side], NAMES[second]) and not named([top], NAMES[first]):
+        if not axes.stated and side != top and named([side, top], _STATIONS):
+            warn(
+                f"Rows {side!r} were taken for {first} and columns {top!r} for {second}. Which end "
+                f"sends is not in the table: say axes='{first},{second}' or '{second},{first}'."
+            )
         return axes
     if axes.stated:
         warn(f"The labels say that rows are {second}. If so, pass axes='{second},{first}'.")

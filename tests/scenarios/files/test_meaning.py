@@ -166,6 +166,13 @@ def test_too_many_links_are_refused_before_the_last_row_is_read(load, content, a
         load(content, axes=axes)
 
 
+def test_base_stations_and_users_do_not_say_who_sends(load):
+    table = ",UE1,UE2\nBS1,1,0.1\nBS2,0.2,1\n"
+    with pytest.warns(UserWarning, match="Which end sends"):
+        load(table)
+    assert load(table, axes="tx,rx").game(0).gains[0, 1] == 0.2
+
+
 def test_the_summary_lists_what_was_passed_over(load):
     rows = [(n, n, channel, 60 + n, 3) for n in (1, 2) for channel in (1, 6, 11)]
     channels = load("Lab 3\nrx,tx,channel,loss_db,km\n" + lines(rows), kind="loss_db")
