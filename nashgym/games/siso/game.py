@@ -56,6 +56,11 @@ class SisoBatch(RadioBatch):
     def observer(self) -> SisoObserver:
         return SisoObserver(self.channel, self.feasible)
 
+    def encode(self, x: Array) -> Array:
+        actions = super().encode(x)
+        # Rounding a power up to float32 could break a shared limit that x meets exactly.
+        return actions if self.shared is None else np.nextafter(actions, np.float32(-1))
+
     def game(self, index: int) -> "SisoGame":
         return SisoGame.of(self._one(index))
 
