@@ -67,7 +67,7 @@ class LagrangianTrainer(Trainer):
         values = torch.zeros(shape)
         if name.endswith("weight"):
             gain = 0.02 if name == "last.weight" else 0.3 if name.startswith("pool") else 1.0
-            torch.nn.init.orthogonal_(values, gain, self.generator)  # type: ignore[arg-type]
+            torch.nn.init.orthogonal_(values, gain, self.generator)
         return torch.nn.Parameter(values)
 
     def train_round(self) -> dict[str, float]:
