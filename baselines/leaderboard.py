@@ -5,6 +5,7 @@ A new section is a function that gives its text, with an entry in SECTIONS.
 
 import argparse
 import re
+import runpy
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -28,7 +29,7 @@ episodes and training seeds. All links move at once in each round.
 - `blind` plays its best response to silence. A policy that does no better has learned nothing about
   the other links.
 - *Stock PPO* is Stable-Baselines3's PPO with its `MlpPolicy`, trained model-free on each scenario
-  apart. Its runs are short, at 50,000 to 500,000 agent steps, so it shows what a first try gets
+  apart. Its runs are short, at 150,000 to 500,000 agent steps, so it shows what a first try gets
   and not the most that PPO can do.
 - `baseline:siso` is a [learned update rule](../docs/training.md#the-learned-update-rule) with one
   set of weights. It computes its exact best response, as the reference policies do and PPO does
@@ -54,15 +55,12 @@ def stock_ppo(scenario: str) -> str:
 
 
 class StockPpo:
-    """Plays each scenario with the weights that one training seed gave on it."""
+    """Plays each scenario with the weights that training seed 0 gave on it."""
 
-    batched, training = True, "model-free, on each scenario"
-
-    def __init__(self, seed: int) -> None:
-        self.seed = seed
+    batched, training = True, "model-free, 1 seed on each scenario"
 
     def fit_environment(self, core: Any) -> None:
-        self.policy = load_policy(f"{stock_ppo(core.scenario.name)}/seed-{self.seed}")
+        self.policy = load_policy(stock_ppo(core.scenario.name))
 
     def __call__(self, observations: Any) -> Any:
         return self.policy(observations)
@@ -87,7 +85,7 @@ def table(result: Any, columns: Sequence[tuple[str, Any, str]]) -> str:
 
 
 def nash_scores() -> str:
-    policies = {RULE: RULE, "stock PPO": [StockPpo(seed) for seed in range(3)]}
+    policies = {RULE: RULE, "stock PPO": StockPpo()}
     result = nashgym.benchmark(policies, "nash", workers=1)
     introduction = "The scores of [`nashgym benchmark`](../docs/benchmark.md), at its defaults."
     return f"{introduction}\n\n{result.to_markdown()}"
@@ -182,9 +180,20 @@ COOPERATIVE = """Here the links seek the sum rate, not an equilibrium. WMMSE is 
 method for that, and the last column compares with one run of it on the last round's channel. It
 finds a local maximum at best, so 100% is not the optimum.
 """
+SHARED = """500 episodes of `shared-limit-v0`. Read the violation and the sum rate beside the
+regret, since a fixed division of the limits has little regret too.
+[Learning under shared limits](../docs/constrained-learning.md) explains the rows.
+"""
+
+
+def shared_limits() -> str:
+    return f"{SHARED}\n{runpy.run_path(str(PAGE.with_name('shared_limit.py')))['board']()}"
+
+
 SECTIONS: dict[str, tuple[str, Callable[[], str]]] = {
     "nash": ("The nash suite", nash_scores),
     "nash-rounds": ("The nash suite, scenario by scenario", nash_rounds),
+    "shared-limits": ("Shared limits", shared_limits),
     "equilibria": ("Other scenarios: equilibria", partial(boards_text, EASY, EQUILIBRIUM_BOARDS)),
     "sum-rates": ("Other scenarios: sum rates", partial(boards_text, COOPERATIVE, SUM_RATE_BOARDS)),
 }

@@ -36,7 +36,7 @@ def train(
         int | None, typer.Option(min=1, help="Summed over links. The default suits the scenario.")
     ] = None,
     algorithm: Annotated[
-        str | None, _text("ppo (the default), sac, or unrolled for an update rule.")
+        str | None, _text("ppo (the default), sac, unrolled, lagrangian or rate-gradient.")
     ] = None,
     learners: Annotated[str | None, _text("shared (the default) or independent.")] = None,
     opponents: Annotated[

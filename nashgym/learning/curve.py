@@ -27,7 +27,7 @@ def curve_point(policy: Any, steps: int, scenario: ScenarioLike, **options: Any)
         # Repeats of a small test split only narrow the intervals, and a curve shows none.
         warnings.filterwarnings("ignore", ".* samples? to evaluate on")
         scores = evaluate({"policy": policy}, scenario, **quick | options)["policy"]
-    names = [*COLUMNS[1:], "vs_equilibrium", "vs_selected", "vs_wmmse", "gap_closed"]
+    names = [*COLUMNS[1:], "violation", "vs_equilibrium", "vs_selected", "vs_wmmse", "gap_closed"]
     names += ["own_rate", "own_regret"] if options.get("opponents") else []
     return {"steps": steps, **{name: scores[name].mean for name in names if name in scores}}
 
@@ -44,7 +44,7 @@ def save_picture(folder: Path, curve: Sequence[Point], title: str) -> None:
     from nashgym.evaluation.metrics import METRICS
     from nashgym.evaluation.plots import FLOOR, PERCENT, tidy
 
-    names = [name for name in (*COLUMNS[1:], "own_regret") if name in curve[0]]
+    names = [name for name in (*COLUMNS[1:], "violation", "own_regret") if name in curve[0]]
     figure = Figure(figsize=(4.6 * len(names), 3.8), layout="constrained")
     for axes, name in zip(figure.subplots(1, len(names)), names, strict=True):
         values = [max(point[name], FLOOR) for point in curve]

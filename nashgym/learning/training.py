@@ -76,9 +76,11 @@ def train(
         out: A folder for the checkpoint, the learning curve and TensorBoard's log.
         resume: Go on with the run in `out`, under its settings. Only `steps` may change.
         on_progress: Called with the steps done, their total and the curve's latest point.
-        algorithm: "ppo" (the default) or "sac" from Stable-Baselines3, or "unrolled", which
-            trains an update rule by gradients through the game.
-        network: "carrier" (the default, which runs at any size) or "mlp"; "rule" if unrolled.
+        algorithm: "ppo" (the default) or "sac" from Stable-Baselines3. Three others take gradients
+            through the game: "unrolled" trains an update rule towards equilibrium, "lagrangian"
+            one that keeps shared limits, and "rate-gradient" raises the sum rate.
+        network: For PPO and SAC, "carrier" (the default, which runs at any size) or "mlp". The
+            other algorithms have their own: "rule", "sharing", and "graph" or "link".
         reward, observation: Their names, as for `parallel_env`.
         seed: Picks the first weights and the training channels. By default 0.
         steps: The length of the run, in rounds summed over the links that learn.
