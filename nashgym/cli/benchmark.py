@@ -33,7 +33,7 @@ def benchmark(
     from nashgym.evaluation.benchmark import benchmark as run_benchmark
     from nashgym.storage import locked_folder
 
-    policies = options.named_policies(policy) if policy else {}
+    policies = options.named_policies(policy or ())
     folder = out or _unused_folder()
     existed = folder.exists()
     try:

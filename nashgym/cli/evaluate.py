@@ -58,7 +58,8 @@ def evaluate(
         columns = [one_of("metric", name.strip(), METRICS) for name in names]
     for path in out or ():
         one_of("file suffix", path.suffix.lower(), SUFFIXES)
-    source, policies = resolve_scenario(scenario, settings), options.named_policies(policy)
+    source = resolve_scenario(scenario, settings)
+    policies = options.named_policies(policy or options.default_policies(source))
     with progress_bar("Evaluating") as on_progress:
         result = run_evaluation(
             policies,

@@ -4,9 +4,12 @@ import importlib
 import os
 import sys
 from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+
+if TYPE_CHECKING:
+    from nashgym.scenarios.base import Scenario
 
 DEFAULT_POLICIES = ("best-response", "pda", "ptra", "uniform", "random")
 
@@ -42,9 +45,17 @@ def names_in(text: str | None) -> list[str] | None:
     return [] if text == "none" else [name.strip() for name in text.split(",")]
 
 
-def named_policies(given: Sequence[str] | None) -> dict[str, list[Any]]:
+def default_policies(scenario: "Scenario") -> Sequence[str]:
+    """PTRA selects by interference, which only radio links have."""
+    from nashgym.games.radio import RadioGame
+
+    is_radio = isinstance(scenario.game(0), RadioGame)
+    return [name for name in DEFAULT_POLICIES if is_radio or name != "ptra"]
+
+
+def named_policies(given: Sequence[str]) -> dict[str, list[Any]]:
     policies: dict[str, list[Any]] = {}
-    for entry in dict.fromkeys(given or DEFAULT_POLICIES):
+    for entry in dict.fromkeys(given):
         name, equals, source = entry.partition("=")
         if not (equals and name) or os.path.exists(entry):
             name = source = entry

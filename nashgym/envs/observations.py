@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nashgym.checks import Array, one_of
-from nashgym.envs.functions import GameFunction, for_each_game
+from nashgym.envs.functions import GameFunction, for_each_game, require_game_function
 from nashgym.envs.graph import with_edges
 from nashgym.envs.neighbours import with_neighbours
 from nashgym.envs.sight import Sight
@@ -60,8 +60,7 @@ def _global(sight: Sight) -> Array:
     return np.concatenate([local, *parts], axis=-1)
 
 
-def _users_own(function: GameFunction, sight: Sight) -> Array:
-    shape = (sight.games.num_players, -1)
+def _users_own(function: GameFunction, shape: tuple[int, ...], sight: Sight) -> Array:
     return _bounded(for_each_game("observation", function, sight.games, sight.x, shape))
 
 
@@ -76,7 +75,9 @@ OBSERVATIONS = {
 
 def observation_part(kind: str | GameFunction, games: PlayableBatch) -> Observation:
     if callable(kind):
-        return Observation(partial(_users_own, kind), UNSCALED_BOUND)
+        require_game_function("observation", kind)
+        first = for_each_game("observation", kind, games, games.uniform(), (games.num_players, -1))
+        return Observation(partial(_users_own, kind, first.shape[1:]), UNSCALED_BOUND)
     part = OBSERVATIONS[one_of("observation", kind, OBSERVATIONS)]
     if part.needs_radio and not isinstance(games, RadioBatch):
         raise ValueError(f"Only radio links have the {kind!r} observation.")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nashgym.checks import Array, one_of
-from nashgym.envs.functions import GameFunction, for_each_game
+from nashgym.envs.functions import GameFunction, for_each_game, require_game_function
 from nashgym.games.base import PlayableBatch
 from nashgym.games.radio import RadioBatch
 
@@ -75,6 +75,7 @@ REWARDS = {
 
 def reward_part(kind: str | GameFunction, games: PlayableBatch) -> Reward:
     if callable(kind):
+        require_game_function("reward", kind)
         x = games.uniform()
         for_each_game("reward", kind, games, x, (games.num_players,))  # so that it fails now
         return Reward(partial(_users_own, kind))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nashgym.checks import Array
-from nashgym.envs.functions import GameFunction
+from nashgym.envs.functions import GameFunction, require_game_function
 
 
 class Metric(NamedTuple):
@@ -61,6 +61,7 @@ def checked_metrics(metrics: Mapping[str, GameFunction] | None) -> dict[str, Gam
     for name, function in (metrics or {}).items():
         if not (isinstance(name, str) and callable(function)):
             raise ValueError(f"The metric {name!r} needs a name and a function (game, x).")
+        require_game_function("metric", function)
         if name in (*METRICS, _SCALE, "policy"):
             raise ValueError(f"{name!r} is the name of a built-in metric; choose another.")
     return dict(metrics or {})

@@ -116,9 +116,13 @@ class Evaluation(Mapping[str, Scores]):
     def __len__(self) -> int:
         return len(self.records)
 
-    def compare(self, policy: str, other: str, metric: str = "sum_rate") -> Estimate:
-        """`policy` less `other`, with an interval that pairs their episodes."""
+    def compare(self, policy: str, other: str, metric: str | None = None) -> Estimate:
+        """`policy` less `other`, with an interval that pairs their episodes.
+
+        The default metric is the sum rate, or in a convex game the total payoff.
+        """
         first, second = (self._resampled[one_of("policy", name, self)] for name in (policy, other))
+        metric = metric or ("sum_rate" if "sum_rate" in first else "total_payoff")
         one_of("metric", metric, [name for name in first if name in second])
         return first[metric].minus(second[metric]).estimate()
 

@@ -91,6 +91,7 @@ def test_users_write_rewards_observations_and_metrics():
     [
         ({"reward": lambda game, x: 1.0}, r"reward '<lambda>' must have shape \(4,\), got \(\)"),
         ({"reward": lambda game, x: np.full(4, np.nan)}, "NaN"),
+        ({"reward": lambda x: x}, r"must take \(game, x\)"),
         ({"observation": lambda game, x: x[0]}, r"shape \(4, features\), got \(8,\)"),
         ({"observation": lambda game, x: x, "measurement_noise_db": 1}, "no effect"),
         ({"scenario": "mimo-small-v0", "action": "discrete"}, "one transmit antenna"),
@@ -126,6 +127,7 @@ def test_a_convex_game_is_an_environment():
     result = nashgym.evaluate(["damped", "uniform"], game, 2, max_cycles=30, keep_profiles=True)
     assert result.profiles["damped"][0, 0, -1].ravel() == pytest.approx([16 / 3] * 2, 1e-3)
     assert result["damped"]["settled"].mean == 1
+    assert result.compare("damped", "uniform").mean == pytest.approx(512 / 9 - 60, 1e-2)
     assert len(result.plot().axes) == 2
     with pytest.raises(ValueError, match="Only radio links"):
         nashgym.parallel_env(game, reward="externality")

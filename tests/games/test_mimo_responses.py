@@ -178,7 +178,9 @@ def test_wmmse_climbs_to_a_stationary_point(limits):
 def test_an_unfinished_response_is_an_error(monkeypatch):
     game = MimoGame(np.ones((1, 1, 2, 2)))
     finished = interior.maximise
-    monkeypatch.setattr(interior, "maximise", lambda *problem: (*finished(*problem)[:2], np.full(problem[5], 1e-4)))
+    monkeypatch.setattr(
+        interior, "maximise", lambda *problem: (*finished(*problem)[:2], np.full(problem[5], 1e-4))
+    )
     assert responses.ACCEPTABLE < 1e-4
     with pytest.raises(ArithmeticError, match="relative error"):
         game.best_response(np.zeros((1, 2, 2)), tau=1.0)
