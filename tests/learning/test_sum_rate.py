@@ -1,0 +1,171 @@
+"""The graph and local power policies, and their training by the sum rate's gradient."""
+
+import dataclasses
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+import nashgym
+from nashgym.envs.core import Core
+from nashgym.envs.streams import generators
+from nashgym.learning import load_policy, train
+from nashgym.learning.sum_rate import channel, rates
+from nashgym.policies.trained.power_control import GraphPolicy
+
+TINY = {"algorithm": "rate-gradient", "games": 2, "width": 4, "depth": 2, "max_cycles": 2}
+
+
+def scores(policies, scenario, episodes, max_cycles, baselines=("wmmse",)):
+    options = {"max_cycles": max_cycles, "baselines": baselines, "external_regret": False}
+    return nashgym.evaluate(policies, scenario, episodes, workers=1, **options)
+
+
+def observed(scenario, games=1):
+    return Core(scenario, games, observation="graph").reset(generators(0, games))
+
+
+def test_training_climbs_the_environments_own_payoffs():
+    core = Core("cellular-fair-v1", 8)
+    core.reset(generators(0, 8))
+    shares = np.random.default_rng(0).random(core.action_shape) ** 12
+    direct, cross, worth, most = (torch.tensor(part) for part in channel(core.games))
+    core.step(2 * shares - 1)
+    assert core.rates.max() == pytest.approx(np.log2(1001))  # so the cap is tested too
+    payoffs = worth * rates(torch.tensor(shares), direct, cross, most)
+    np.testing.assert_allclose(payoffs[..., 0], core.payoffs, atol=1e-6)
+
+
+def test_numpy_and_torch_give_the_same_logits():
+    policy = load_policy("baseline:d2d")
+    weights = {name: array[0] for name, array in policy.weights.items()}
+    prepared = policy.prepare(observed("d2d-v0", 2))
+    tensors = {name: torch.tensor(array) for name, array in weights.items()}
+    theirs = policy.logits(torch, tensors, *map(torch.tensor, prepared))
+    np.testing.assert_allclose(policy.logits(np, weights, *prepared), theirs, atol=0.05, rtol=0.01)
+
+
+@pytest.mark.parametrize("links", [1, 2, 17])
+def test_renumbering_the_links_renumbers_the_powers(links):
+    rng, policy = np.random.default_rng(links), load_policy("baseline:gaussian-ic")
+    gains, order = rng.exponential(size=(links, links)), rng.permutation(links)
+    first, second = (observed(nashgym.SisoGame(g))[0] for g in (gains, gains[order][:, order]))
+    np.testing.assert_allclose(policy(second), policy(first)[order], atol=1e-3)
+
+
+def test_games_in_one_call_do_not_hear_each_other():
+    policy, rows = load_policy("baseline:d2d"), observed("d2d-v0", 15)
+    np.testing.assert_allclose(policy(rows.reshape(750, -1))[-50:], policy(rows[-1]), atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["gaussian-ic", "d2d", "cellular-fair"])
+def test_of_two_clashing_links_the_heavier_one_sends(name):
+    policy = load_policy(f"baseline:{name}")
+    for weights, expected in (([5, 1], [1, -1]), ([1, 5], [-1, 1])):
+        game = nashgym.SisoGame(np.full((2, 2), 30.0), utility=nashgym.WeightedRate(weights))
+        np.testing.assert_allclose(policy(observed(game)[0])[:, 0], expected, atol=0.3)
+
+
+def test_extreme_channels_give_actions_in_range():
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        gains = 10 ** rng.uniform(-20, 20, (6, 6)) * (rng.random((6, 6)) < 0.8) + 1e-20 * np.eye(6)
+        game = nashgym.SisoGame(gains, utility=nashgym.WeightedRate(10 ** rng.uniform(-6, 6, 6)))
+        assert (abs(load_policy("baseline:d2d")(observed(game))) <= 1).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "scenario", "episodes", "rounds", "least"),
+    [
+        ("gaussian-ic", "gaussian-ic-v0", 200, 1, 1.0),
+        ("d2d", "d2d-v0", 10, 1, 0.98),
+        *((f"cellular-local/seed-{n}", "cellular-v1", 20, 8, 0.95) for n in range(3)),
+    ],
+)
+def test_installed_weights_match_wmmse(name, scenario, episodes, rounds, least):
+    assert (
+        scores({"it": f"baseline:{name}"}, scenario, episodes, rounds)["it"]["vs_wmmse"].mean
+        >= least
+    )
+
+
+def test_the_local_weights_play_five_times_as_many_links():
+    large = nashgym.get_scenario("cellular-v1", links=100, geometry={"cells": 20})
+    policies = {str(n): f"baseline:cellular-local/seed-{n}" for n in range(3)}
+    assert min(own["vs_wmmse"].mean for own in scores(policies, large, 6, 8).values()) >= 0.92
+
+
+@pytest.mark.parametrize(
+    ("episodes", "rounds"), [(2, 100), pytest.param(20, 500, marks=pytest.mark.slow)]
+)
+def test_fair_policies_serve_the_weakest_links(episodes, rounds):
+    names = ["proportional-fair", "baseline:cellular-fair"]
+    reference, learner = scores(names, "cellular-fair-v1", episodes, rounds, ()).values()
+    wmmse = scores("wmmse", "cellular-v1", episodes, rounds, ())["wmmse"]
+    assert reference["fifth_percentile_rate"].mean >= 2 * wmmse["fifth_percentile_rate"].mean
+    assert learner["geometric_mean_rate"].mean >= 0.9 * reference["geometric_mean_rate"].mean
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("scenario", "network", "least"),
+    [("gaussian-ic-v0", "graph", 1.0), ("cellular-v1", "link", 0.95)],
+)
+def test_a_new_seed_matches_wmmse(scenario, network, least):
+    policy = train(scenario, algorithm="rate-gradient", network=network, seed=3).policy
+    assert scores({"new": policy}, scenario, 200, 16)["new"]["vs_wmmse"].mean >= least
+
+
+@pytest.mark.parametrize("network", ["graph", "link"])
+def test_a_run_is_stored_and_resumed(network, tmp_path):
+    first = train("gaussian-ic-v0", tmp_path, network=network, steps=40, **TINY)
+    np.testing.assert_equal(load_policy(tmp_path).weights, first.policy.weights)
+    second = train("gaussian-ic-v0", tmp_path, resume=True, steps=80)
+    assert [point["steps"] for point in second.curve] == [0, 40, 80]
+    assert second.curve[2]["sum_rate"] != second.curve[1]["sum_rate"]
+
+
+@pytest.mark.parametrize(
+    ("scenario", "settings", "reason"),
+    [
+        ("siso-small-v0", {}, "one carrier"),
+        ("cournot-v0", {}, "one carrier"),
+        (nashgym.SisoGame(np.ones((2, 2)), mask=0.5), {}, "no limit but"),
+        (nashgym.SisoGame(np.ones((2, 2)), utility=nashgym.EnergyEfficiency(1)), {}, "weighted"),
+        ("gaussian-ic-v0", {"observation": "local"}, "needs observation 'graph'"),
+        ("gaussian-ic-v0", {"network": "mlp"}, "'graph' or 'link'"),
+        ("gaussian-ic-v0", {"discount": 0.5}, "no use for discount"),
+    ],
+)
+def test_what_it_cannot_train_is_refused(scenario, settings, reason):
+    with pytest.raises(ValueError, match=reason):
+        train(scenario, **TINY | settings)
+
+
+@pytest.mark.parametrize(
+    ("name", "scenario", "options", "reason"),
+    [
+        ("d2d", "siso-small-v0", {}, "one carrier"),
+        ("d2d", "gaussian-ic-v0", {"opponents": "uniform", "max_cycles": 1}, "all 10 links"),
+        ("cellular-local", "cellular-fair-v1", {}, "without link weights"),
+    ],
+)
+def test_what_it_cannot_play_is_refused(name, scenario, options, reason):
+    with pytest.raises(ValueError, match=reason):
+        nashgym.evaluate(f"baseline:{name}", scenario, 10, workers=1, baselines=(), **options)
+
+
+def test_a_design_with_another_observation_is_refused():
+    design = dataclasses.replace(load_policy("baseline:d2d").design, observation="local")
+    with pytest.raises(ValueError, match="from 'graph'"):
+        GraphPolicy.shapes(design)
+
+
+def test_the_graph_policy_plays_without_torch():
+    code = (
+        "import sys, nashgym; sys.modules['torch'] = None; "
+        "nashgym.evaluate('baseline:d2d', 'd2d-v0', 2, max_cycles=1, baselines=[], workers=1)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
