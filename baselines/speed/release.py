@@ -34,7 +34,8 @@ def released_code() -> Path:
     if not folder.exists():
         command = ["git", "archive", COMMIT, "nashgym"]
         archive = subprocess.run(command, cwd=ROOT, check=True, capture_output=True).stdout
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
     return folder
 
 

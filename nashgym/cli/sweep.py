@@ -54,10 +54,11 @@ def sweep(
         if key in parameters:
             raise ValueError(f"--vary names {key} twice; list all its values between commas.")
         parameters[key] = [parse_value(value.strip()) for value in values.split(",")]
+    source = resolve_scenario(scenario, settings)
     with _hint_to_resume(), progress_bar("Sweeping") as on_progress:
         points = run_sweep(
-            options.named_policies(policy),
-            resolve_scenario(scenario, settings),
+            options.named_policies(policy or options.default_policies(source)),
+            source,
             parameters,
             range(whole_number("seeds", seeds, maximum=MAX_SEEDS)),
             out=out,

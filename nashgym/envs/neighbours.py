@@ -34,10 +34,10 @@ def with_neighbours(local: Array, games: RadioBatch, x: Array, measured: Array) 
     rest of the noise and interference; and the neighbour's gain, worth and 1 + present SINR.
     """
     gains, powers, noise, interference = games.channel.power_levels(x, measured)
-    levels = [dense(values, powers.shape) for values in (powers, interference, noise)]
+    powers, total, noise = (dense(a, powers.shape) for a in (powers, interference, noise))
     out = np.empty((*powers.shape, local.shape[3] + WIDTH), np.float32)
-    equal = games.budget / games.num_carriers
-    _observe(dense(gains, gains.shape), equal, *levels, dense(local, local.shape, np.float32), out)
+    equal, local = games.budget / games.num_carriers, dense(local, local.shape, np.float32)
+    _observe(dense(gains, gains.shape), equal, powers, total, noise, local, out)
     return out
 
 

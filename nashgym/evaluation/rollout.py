@@ -87,9 +87,11 @@ def play(core: Core, player: Player, seed: int, episodes: Sequence[int], wanted:
         samples["external_regret"] = hindsight.regrets()[:, player.links].sum(axis=1)
     for name, function in wanted.metrics.items():
         samples[name] = for_each_game("metric", function, core.last_games, core.profile, ())
-    at_rounds = np.reshape(kept, (len(kept), len(now), core.num_games)).transpose(1, 2, 0)
-    by_name = (dict(zip(now, rows, strict=True)) for rows in (at_rounds, np.transpose(sums)))
-    return Played(samples, *by_name, np.stack(profiles, axis=1))
+    by_round = np.array(kept).reshape(len(kept), len(now), core.num_games).transpose(1, 2, 0)
+    at_rounds, curves = (
+        dict(zip(now, rows, strict=True)) for rows in (by_round, np.transpose(sums))
+    )
+    return Played(samples, at_rounds, curves, np.stack(profiles, axis=1))
 
 
 def _of_one_round(core: Core, regrets: Array) -> dict[str, Array]:

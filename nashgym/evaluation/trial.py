@@ -50,7 +50,7 @@ class Trial:
     own_links: Array | None = None
 
     def core(self, games: int, player: Player | None = None) -> Core:
-        parts = {}
+        parts: dict[str, Any] = {}
         if player is not None:  # a reference policy reads no observation, so it gets the cheapest
             parts = {"observation": player.observation or "local", "action": player.action}
         return Core(self.scenario, games, **self.options | {k: v for k, v in parts.items() if v})

@@ -165,6 +165,9 @@ class ConvexGame(Game):
             )
         return self._batch
 
+    def __repr__(self) -> str:
+        return f"ConvexGame({self.num_players} players)"
+
     @property
     def num_players(self) -> int:
         return len(self._players)

@@ -12,7 +12,7 @@ After each step, coordinates change so that every cone is the identity again. On
 `X = root root^H`, and each cone's `frame` (its F) are kept, so small eigenvalues keep their digits.
 The steps are Mehrotra's predictor and corrector along the HKM direction.
 
-A call takes the stacks of several links, since the loops over a few small matrices do not vectorise.
+A call takes the stacks of several links, since loops over a few small matrices do not vectorise.
 Each link takes steps of its own, so the others change nothing for it.
 """
 

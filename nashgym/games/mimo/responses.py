@@ -30,6 +30,9 @@ class Problem(NamedTuple):
     weights: Array
     peaks: Array
 
+    def of_matrices(self, numbers: Array) -> "Problem":
+        return Problem(*(array.take(numbers, -1) for array in self))
+
 
 def _interior_point(problem: Problem, acceptable: float) -> tuple[Array, Array]:
     root, levels, error = interior.maximise(*problem, 1, False)
@@ -58,7 +61,7 @@ def _solve_link(problem: Problem, levels: Array, acceptable: float) -> Array:
     while True:
         levels[:] = 0.0
         if chosen.any():
-            part = Problem(*(array.compress(chosen, -1) for array in problem))
+            part = problem.of_matrices(np.flatnonzero(chosen))
             root[..., chosen], levels[:] = _interior_point(part, acceptable)
         if chosen.all() or not (missed := worth_power(levels) & ~chosen).any():
             return root
@@ -72,16 +75,16 @@ def _solve_links(problem: Problem, levels: Array) -> Array:
     alone, numbers = np.ones(links, bool), np.arange(count).reshape(links, carriers)
     if carriers <= FEW_CARRIERS:
         slope = outer(problem.channel, problem.channel) + problem.linear
-        alone = (stacks.largest_eigenvalue(slope) <= 0).reshape(links, carriers).any(axis=1)
+        alone[:] = (stacks.largest_eigenvalue(slope) <= 0).reshape(links, carriers).any(axis=1)
     together, block = np.flatnonzero(~alone), max(MATRICES_AT_ONCE // carriers, 1)
     for first in range(0, len(together), block):
         some = together[first : first + block]
         own = numbers[some].ravel()
-        part = (array.take(own, -1) for array in problem)
+        part = problem.of_matrices(own)
         root[..., own], found, errors = interior.maximise(*part, len(some), False)
         levels[some], alone[some] = found.T, ~(errors <= GOOD)
     for link in np.flatnonzero(alone).tolist():
-        one = Problem(*(array.take(numbers[link], -1) for array in problem))
+        one = problem.of_matrices(numbers[link])
         root[..., numbers[link]] = _solve_link(one, levels[link], ACCEPTABLE)
     return root
 

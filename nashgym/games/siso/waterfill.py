@@ -203,7 +203,7 @@ def _line_search(
 
 @subroutine
 def finish(work: Array, weights: Array, with_step: bool) -> None:
-    """Take the last Newton STEP in the powers, where it is not lost to rounding, and meet limits."""
+    """Take the last Newton STEP in the powers, where rounding cannot lose it, and meet limits."""
     limits, carriers = weights.shape
     for k in range(carriers if with_step else 0):
         work[POWER, k] = min(max(work[POWER, k] - work[SLOPE, k] * work[STEP, k], 0.0), 1.0)
