@@ -1,8 +1,10 @@
 """The graph and local power policies, and their training by the sum rate's gradient."""
 
 import dataclasses
+import runpy
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,6 +17,7 @@ from nashgym.learning import load_policy, train
 from nashgym.learning.sum_rate import channel, rates
 from nashgym.policies.trained.power_control import GraphPolicy
 
+ROOT = Path(__file__).parents[2]
 TINY = {"algorithm": "rate-gradient", "games": 2, "width": 4, "depth": 2, "max_cycles": 2}
 
 
@@ -169,3 +172,18 @@ def test_the_graph_policy_plays_without_torch():
         "nashgym.evaluate('baseline:d2d', 'd2d-v0', 2, max_cycles=1, baselines=[], workers=1)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_the_leaderboard_tunes_a_threshold_that_lies_between_full_power_and_the_learner():
+    script = runpy.run_path(str(ROOT / "baselines" / "sum_rate.py"))
+    board = script["Board"]("Title", "gaussian-ic-v0", 10, ("gaussian-ic",), (-30, 0), ("wmmse",))
+    rows = [line.split("|") for line in script["board_text"](board).splitlines() if "%" in line]
+    learner, snr_rule, _, full_power = (float(row[2].split()[0]) for row in rows)
+    assert " 0 dB" in rows[1][1]
+    assert learner > snr_rule > full_power
+
+
+@pytest.mark.slow
+def test_the_dqn_example_beats_random_levels():
+    result = runpy.run_path(str(ROOT / "examples" / "dqn_discrete.py"))["result"]
+    assert result["DQN"]["sum_rate"].low > 2 * result["random"]["sum_rate"].high
