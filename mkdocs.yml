@@ -68,6 +68,7 @@ nav:
       - docs/convex-games.md
       - docs/own-algorithm.md
       - docs/wireless.md
+      - docs/wireless-learning.md
       - docs/sweeps.md
   - Reference:
       - docs/environments.md
