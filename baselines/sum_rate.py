@@ -87,14 +87,24 @@ def boards() -> list[Board]:
     ]
 
 
+LEARNERS = """The scores of `nashgym benchmark --suite sum-rate`, at its defaults.
+Each learner plays all three scenarios with the weights that it learned on one. `cellular-local`
+sees one link's neighbours, and the other two see every channel.
+"""
+BOARDS = """The tables below show the last of 64 rounds, beside what was solved on that round's
+channel. The [manual](../docs/wireless-learning.md) describes the learners and the two threshold
+rules, whose levels are chosen on other channels. `cellular-v1` caps the SINR when it scores, which
+`cellular-local` was trained for and WMMSE does not know.
+"""
+
+
+def suite_scores() -> str:
+    policies = learners(["gaussian-ic", "d2d", "cellular-local"])
+    return nashgym.benchmark(policies, "sum-rate", workers=1).to_markdown()
+
+
 def sum_rate_suite() -> str:
-    introduction = (
-        "The last of 64 rounds, beside what was solved on that round's channel. The\n"
-        "[manual](../docs/wireless-learning.md) describes the learners and the two threshold rules,\n"
-        "whose levels are chosen on other channels. `cellular-v1` caps the SINR when it scores, which\n"
-        "the learners were trained for and WMMSE does not know.\n"
-    )
-    return "\n".join([introduction, *map(board_text, boards())])
+    return "\n".join([LEARNERS, suite_scores(), BOARDS, *map(board_text, boards())])
 
 
 def fairness() -> str:
@@ -105,7 +115,7 @@ def fairness() -> str:
     plain = evaluate({"wmmse, without weights": "wmmse"}, "cellular-v1", **options)
     metrics = ("geometric_mean_rate", "fifth_percentile_rate", "episode_sum_rate")
     return (
-        f"Each link's mean rate over {FAIR_ROUNDS} rounds of `cellular-fair-v1`, in {FAIR_EPISODES} "
-        "episodes. The last row plays\nthe same channels in `cellular-v1`.\n\n"
+        f"Each link's mean rate over {FAIR_ROUNDS} rounds of `cellular-fair-v1`, in\n"
+        f"{FAIR_EPISODES} episodes. The last row plays the same channels in `cellular-v1`.\n\n"
         + tables.markdown(tables.grid({**fair, **plain}, metrics, True), fair.notes)
     )
