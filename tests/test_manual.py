@@ -33,6 +33,8 @@ def check(text, folder, must_show=True):
     (folder / "page.md").write_text(text, encoding="utf-8")
     run([ROOT / "tests/manual.py", "page.md"], folder)
     for block, printed in zip(blocks_of(text), json.loads(text_of(folder / PRINTED)), strict=True):
+        if block.code.startswith("python examples/"):
+            continue  # the test of that example compares its output
         if block.shown or (must_show and block.language == "python"):
             assert agree(block.shown, printed), f"{block.code}\nprints\n{printed}"
 

@@ -25,7 +25,9 @@ def test_the_site_is_whole_and_offline(tmp_path):
     for home in (nashgym, nashgym.algorithms, nashgym.sets, nashgym.learning):
         reference = pages[f"{home.__name__}.html"]
         names = set(home.__all__) - {"algorithms", "sets", "learning"}
-        assert [name for name in names if f">{home.__name__}.{name}<" not in reference] == []
+        assert names == set(
+            re.findall(rf"<h2[^>]*>\s*(?:<[^>]*>)?{home.__name__}\.(\w+)", reference)
+        )
     assert "<mfrac>" in pages["maths.html"]
     for name, page in pages.items():
         assert not re.search(r'<(script|link|img)[^>]*(src|href)="(https?:)?//', page), name
