@@ -101,7 +101,8 @@ def train(
 
 def _scores(point: dict[str, float]) -> str:
     rate = f", sum rate {point['sum_rate']:.4g} bit" if "sum_rate" in point else ""
-    return f"NashConv {point['relative_nash_conv']:.3%}{rate}"
+    excess = f", shared limits exceeded by {point['violation']:.1%}" if "violation" in point else ""
+    return f"NashConv {point['relative_nash_conv']:.3%}{excess}{rate}"
 
 
 def _evaluate_command(

@@ -46,7 +46,7 @@ def save_picture(folder: Path, curve: Sequence[Point], title: str) -> None:
 
     names = [name for name in (*COLUMNS[1:], "violation", "own_regret") if name in curve[0]]
     figure = Figure(figsize=(4.6 * len(names), 3.8), layout="constrained")
-    for axes, name in zip(figure.subplots(1, len(names)), names, strict=True):
+    for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
         values = [max(point[name], FLOOR) for point in curve]
         axes.plot([point["steps"] for point in curve], values, marker="o", markersize=3)
         axes.set(xlabel="agent steps", ylabel=METRICS[name].label)

@@ -248,6 +248,16 @@ def test_no_run_replaces_or_removes_a_file_of_the_users(tmp_path, name, holds_ru
     assert contents(tmp_path) == before
 
 
+@pytest.mark.parametrize(
+    ("scenario", "says"), [("cournot-v0", "NashConv"), ("shared-limit-v0", "limits exceeded by")]
+)
+def test_the_command_reports_what_matters_in_other_games(tmp_path, capsys, scenario, says):
+    with pytest.raises(SystemExit) as stop:
+        main(["train", scenario, "--out", str(tmp_path), "--steps", "1", "--tune", "games=2"])
+    assert (stop.value.code, says in capsys.readouterr().out) == (0, True)
+    assert (tmp_path / "curve.png").is_file()
+
+
 def test_a_folder_has_one_writer(tmp_path):
     with locked_folder(tmp_path), pytest.raises(ValueError, match="Another run is writing"):
         train(SMALL, tmp_path, **TINY)
