@@ -37,7 +37,7 @@ def benchmark(
     folder = out or _unused_folder()
     existed = folder.exists()
     try:
-        with locked_folder(folder), progress_bar("Benchmarking") as on_progress:
+        with locked_folder(folder), progress_bar("Benchmarking", lines=True) as on_progress:
             _require_ours(folder)
             result = run_benchmark(
                 policies,

@@ -74,12 +74,18 @@ def print_json(document: Any) -> None:
 
 
 @contextmanager
-def progress_bar(label: str) -> Iterator[Callable[..., None]]:
-    """A bar on standard error, moved by calling it with the parts done, their total and a note."""
+def progress_bar(label: str, lines: bool = False) -> Iterator[Callable[..., None]]:
+    """A bar on standard error, moved by calling it with the parts done, their total and a note.
+
+    Away from a terminal it shows nothing, or with `lines` a line for each call.
+    """
     from rich.console import Console
     from rich.progress import Progress, TextColumn
 
     console = Console(stderr=True)
+    if not console.is_terminal and lines:
+        yield lambda done, total: console.print(f"{label}: {done} of {total} done", highlight=False)
+        return
     columns = (*Progress.get_default_columns(), TextColumn("{task.fields[note]}"))
     with Progress(
         *columns, console=console, redirect_stdout=False, disable=not console.is_terminal

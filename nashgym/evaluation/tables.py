@@ -5,8 +5,9 @@ import io
 import math
 import re
 from collections.abc import Container, Iterable, Mapping, Sequence
+from itertools import starmap
 
-from nashgym.evaluation.metrics import describe
+from nashgym.evaluation.metrics import METRICS, describe
 from nashgym.evaluation.statistics import Estimate
 
 Scores = Mapping[str, Mapping[str, Estimate]]
@@ -48,6 +49,8 @@ def cell(metric: str, estimate: Estimate | None, intervals: bool) -> str:
 
 def heading(metric: str, pays_rates: bool) -> str:
     described = describe(metric)
+    if metric.startswith("vs_") and metric in METRICS and not pays_rates:
+        return f"sum rate, {described.label}"  # or it would read as a share of the payoff
     return one_line(described.label) + " (bit)" * (described.in_payoff and pays_rates)
 
 
@@ -81,9 +84,11 @@ def markdown(
 
 
 def latex(rows: Sequence[Sequence[str]], notes: Iterable[str]) -> str:
-    header, *body = (
-        " & ".join(text.translate(str.maketrans(_LATEX)) for text in row) + r" \\" for row in rows
-    )
+    def typeset(column: int, text: str) -> str:
+        text = text.translate(str.maketrans(_LATEX))
+        return re.sub(r"\b(\d)e-0*(\d+)", r"$\1{\\times}10^{-\2}$", text) if column else text
+
+    header, *body = (" & ".join(starmap(typeset, enumerate(row))) + r" \\" for row in rows)
     begin = r"\begin{tabular}{l" + "r" * (len(rows[0]) - 1) + "}"
     lines = [begin, r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}"]
     return "\n".join([*lines, *(f"% {one_line(note)}" for note in notes), ""])

@@ -3,8 +3,8 @@
 Kernels stay serial because a process forked after a parallel Numba call dies.
 """
 
-import functools
 import logging
+import time
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -22,6 +22,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reordered sums let loops vectorise. NaN and infinity keep their meaning.
 _SAFE_FAST_MATH = {"reassoc", "contract", "nsz"}
+QUIET_S = 10.0  # between notices while kernels compile
 
 
 _checksums: dict[str, int] = {}
@@ -39,18 +40,23 @@ def watch(module: dict[str, Any]) -> int:
     return _checksums[module["__name__"]]
 
 
-@functools.cache
-def _explain_the_pause() -> None:
-    logging.getLogger("nashgym").warning(
-        "nashgym is compiling its kernels; later runs reuse them if they can be cached."
-    )
-
-
 class _AnnouncingCompiler(Compiler):
     """Only our kernels use it, and only on a cache miss, so other Numba code is left alone."""
 
+    begun = 0
+    last_word = 0.0
+
     def define_pipelines(self) -> Any:
-        _explain_the_pause()
+        own, say = _AnnouncingCompiler, logging.getLogger("nashgym").warning
+        if not own.begun or time.monotonic() - own.last_word > QUIET_S:
+            first = "nashgym is compiling its kernels; later runs reuse them if they can be cached."
+            say(
+                f"nashgym has built {own.begun} kernels, and is on the next."
+                if own.begun
+                else first
+            )
+            own.last_word = time.monotonic()
+        own.begun += 1
         return super().define_pipelines()
 
 

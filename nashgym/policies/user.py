@@ -106,7 +106,12 @@ class UserPlayer(Player):
         own = observations[:, self.links]
         rows = own.reshape(-1, own.shape[-1])
         chosen, shape = as_numbers(self.choose(rows)), (len(rows), *view.action_space.shape)
-        actions = view.action_map.check(chosen, shape, "The policy's action")
+        try:
+            actions = view.action_map.check(chosen, shape, "The policy's action")
+        except ValueError as error:
+            each = view.action_map.size // core.num_carriers
+            hint = f" With antennas, an action has {each} numbers a carrier: see spec.action_space."
+            raise ValueError(f"{error}{hint * (core.is_radio and each > 1)}") from None
         actions = actions.reshape(*own.shape[:2], -1)
         return actions if view.action == core.action else self._translated(core, actions)
 

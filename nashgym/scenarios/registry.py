@@ -10,6 +10,8 @@ import numpy as np
 
 from nashgym.checks import one_of
 from nashgym.games.base import Game
+from nashgym.games.radio import RadioBatch
+from nashgym.games.utilities import Utility
 from nashgym.scenarios.base import Scenario
 from nashgym.scenarios.given import DrawnGames, FixedGame
 from nashgym.scenarios.moving import MovingScenario
@@ -18,7 +20,7 @@ from nashgym.scenarios.settings import FORMAT_VERSION, Measured, Simulated
 from nashgym.scenarios.simulated import SimulatedScenario
 from nashgym.scenarios.suites import CATALOGUE, SUITES
 from nashgym.scenarios.tables import Table, merged, nested, parse_toml, settings_from
-from nashgym.scenarios.utilities import RateKeys
+from nashgym.scenarios.utilities import GivenUtility, RateKeys
 
 ScenarioLike = (
     str | os.PathLike[str] | Scenario | Game | Table | Callable[[np.random.Generator], Game]
@@ -86,7 +88,7 @@ def get_scenario(scenario: ScenarioLike, **overrides: Any) -> Scenario:
             a file's keys, one fixed game, or a function from a NumPy generator to a game.
         **overrides: Keys of a scenario file to change, such as `links=8` or
             `fading={"doppler_hz": 10}`. A dotted key, "fading.doppler_hz", means the same, and
-            None restores a key's default.
+            None restores a key's default. `utility` may also be a `Utility` of your own.
 
     Returns:
         A `Scenario`. Its `game(seed)` draws one game.
@@ -96,6 +98,9 @@ def get_scenario(scenario: ScenarioLike, **overrides: Any) -> Scenario:
         >>> large.game(seed=0).gains.shape
         (40, 40, 1)
     """
+    if isinstance(overrides.get("utility"), Utility):
+        utility = overrides.pop("utility")
+        return _with_utility(get_scenario(scenario, **overrides), utility)
     if isinstance(scenario, Mapping):
         name, table = "custom", _inherited({"version": FORMAT_VERSION, **scenario})
         return _overridden(name, table, overrides)
@@ -109,6 +114,20 @@ def get_scenario(scenario: ScenarioLike, **overrides: Any) -> Scenario:
     if found.table is None:
         raise ValueError(f"{found.name} is not defined by keys, so none can be overridden.")
     return _overridden(found.name, found.table, overrides)
+
+
+def _with_utility(base: Scenario, utility: Utility) -> Scenario:
+    games = base.game(0).batch
+    if not isinstance(games, RadioBatch):
+        raise ValueError(f"Only radio links have a utility, and {base.name} has none.")
+    games.with_utility(utility).check_utility()
+    if isinstance(base, ScoredScenario):
+        scored = ScoredScenario(base.channels, GivenUtility(utility), base.max_sinr)
+    else:
+        scored = ScoredScenario(base, GivenUtility(utility), None)
+    if scored.max_sinr is not None and utility.rate_weights is None:
+        raise ValueError("A cap on the SINR cannot go with this utility: set max_sinr_db=None.")
+    return scored.renamed(f"{base.name} ({type(utility).__name__})")
 
 
 def _overridden(name: str, table: Table, overrides: Table) -> Scenario:

@@ -34,6 +34,16 @@ class UtilityKeys(ABC):
         """The utility of episodes that start with `games`."""
 
 
+@dataclass(frozen=True)
+class GivenUtility(UtilityKeys):
+    """An object from Python, in place of the table."""
+
+    utility: Utility
+
+    def start(self, games: RadioBatch, rngs: Generators) -> Wants:
+        return Wants(self.utility)
+
+
 def _for_each_link(key: str, values: float | tuple[float, ...], games: RadioBatch) -> Array:
     array, links = np.array(values, float), games.num_players
     if array.shape not in ((), (links,)):

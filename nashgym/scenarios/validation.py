@@ -37,7 +37,12 @@ def checked(cls: type, keys: dict[str, Any], where: str) -> Any:
             (values[key],) = adapters[key].validate_python((_frozen(value),))
         except pydantic.ValidationError as error:
             problem = error.errors()[-1 if isinstance(value, list | tuple) else 0]["msg"]
-            raise ValueError(f"{where}{key} = {value!r:.60}: {problem.lower()}.") from None
+            if "dictionary" in problem:
+                problem += (
+                    f". On the command line, set one entry at a time: --set {where}{key}.NAME=0"
+                )
+            problem = problem[0].lower() + problem[1:]
+            raise ValueError(f"{where}{key} = {value!r:.60}: {problem}.") from None
     for field in dataclasses.fields(cls):
         optional = field.default is not field.default_factory  # both are MISSING otherwise
         if not optional and field.name not in values:

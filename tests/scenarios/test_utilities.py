@@ -125,3 +125,21 @@ def test_the_classic_games_are_known_by_name():
     assert tuple(CLASSIC) == CLASSIC_NAMES
     assert set(CLASSIC) < set(nashgym.list_scenarios())
     assert get_scenario("kelly-v0") is CLASSIC["kelly-v0"]
+
+
+def test_a_utility_object_goes_on_any_radio_scenario():
+    thrifty = nashgym.EnergyEfficiency(circuit_power=2.0)
+    game = get_scenario("nash-fading-v0", links=3, utility=thrifty).game(4)
+    plain, x = get_scenario("nash-fading-v0", links=3).game(4), np.ones((3, 8))
+    assert game.payoffs(x) == pytest.approx(plain.rates(x) / 10)
+    for name, message in (("kelly-v0", "Only radio links"), ("cellular-v1", "cap on the SINR")):
+        with pytest.raises(ValueError, match=message):
+            get_scenario(name, utility=thrifty)
+
+
+def test_a_data_table_takes_channels_with_antennas(tmp_path):
+    channels = np.random.default_rng(0).normal(size=(1, 3, 3, 2, 4)).view(complex)
+    np.save(tmp_path / "h.npy", channels)
+    keys = {"axes": "sample,rx,tx,rx_antenna,tx_antenna", "kind": "complex", "test_fraction": 0}
+    game = get_scenario({"data": {"path": str(tmp_path / "h.npy"), **keys}}).game(0)
+    assert np.array_equal(game.channels[:, :, 0], channels[0])

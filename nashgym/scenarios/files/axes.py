@@ -197,6 +197,8 @@ class Axes:
         if not pairs or len(shape) > len(AXES):
             return f"Choose from {', '.join(AXES)}; * joins axes that were flattened into one."
         names = [name for name in AXES if name not in ("rx", "tx")][: len(shape) - 2]
+        if pairs[0] == 0 and len(shape) > 3 and shape[-1] > shape[2]:  # as MATLAB stacks draws
+            names = [*names[1:], "sample"]
         names[pairs[0] : pairs[0]] = ["rx", "tx"]
         return f"For example, axes={','.join(names)!r} fits; choose from {', '.join(AXES)}."
 

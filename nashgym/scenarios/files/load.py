@@ -125,7 +125,8 @@ def measured_scenario(name: str, settings: Measured) -> Scenario:
     keys = {key: value for key, value in vars(settings.data).items() if value is not None}
     further = {key: keys.pop(key) for key in ("trace", "test_fraction")}
     for key in ("noise", "budget", "mask", "observation", "impairments"):
-        further[key] = getattr(settings, key)
+        if (value := getattr(settings, key)) is not None:  # a MIMO game takes no mask at all
+            further[key] = value
     scenario = load_channels(**keys).scenario(name=name, **further)
     scenario.merit_weights = settings.merit_weights
     return scenario
