@@ -186,16 +186,21 @@ regret, since a fixed division of the limits has little regret too.
 """
 
 
-def shared_limits() -> str:
-    return f"{SHARED}\n{runpy.run_path(str(PAGE.with_name('shared_limit.py')))['board']()}"
+def written_by(script: str, function: str, introduction: str = "") -> str:
+    return f"{introduction}\n{runpy.run_path(str(PAGE.with_name(script)))[function]()}".strip()
 
 
 SECTIONS: dict[str, tuple[str, Callable[[], str]]] = {
     "nash": ("The nash suite", nash_scores),
     "nash-rounds": ("The nash suite, scenario by scenario", nash_rounds),
-    "shared-limits": ("Shared limits", shared_limits),
+    "shared-limits": ("Shared limits", partial(written_by, "shared_limit.py", "board", SHARED)),
+    "sum-rate": ("The sum-rate suite", partial(written_by, "sum_rate.py", "sum_rate_suite")),
+    "fairness": ("Proportional fairness", partial(written_by, "sum_rate.py", "fairness")),
     "equilibria": ("Other scenarios: equilibria", partial(boards_text, EASY, EQUILIBRIUM_BOARDS)),
-    "sum-rates": ("Other scenarios: sum rates", partial(boards_text, COOPERATIVE, SUM_RATE_BOARDS)),
+    "cooperation": (
+        "Other scenarios: sum rates",
+        partial(boards_text, COOPERATIVE, SUM_RATE_BOARDS),
+    ),
 }
 
 

@@ -42,8 +42,10 @@ def train(
     opponents: Annotated[
         str | None, _text("Train link 0 alone; this reference policy runs the others.")
     ] = None,
-    network: Annotated[str | None, _text("carrier (the default, of any size) or mlp.")] = None,
-    observation: Annotated[str | None, _text("local, neighbours, global or payoff.")] = None,
+    network: Annotated[
+        str | None, _text("carrier (the default) or mlp; graph or link for rate-gradient.")
+    ] = None,
+    observation: Annotated[str | None, _text("local, neighbours, global, graph or payoff.")] = None,
     discount: Annotated[
         float | None, typer.Option(help="The weight of the next round's return; 0 if none.")
     ] = None,
@@ -65,7 +67,7 @@ def train(
     from nashgym.learning.training import train as run_training
 
     source = resolve_scenario(scenario, settings)
-    named = {"reward": reward, "seed": seed, "steps": steps, "algorithm": algorithm}
+    named: dict[str, Any] = {"reward": reward, "seed": seed, "steps": steps, "algorithm": algorithm}
     named |= {"learners": learners, "opponents": opponents, "discount": discount}
     named |= {"network": network, "observation": observation}
     given = {

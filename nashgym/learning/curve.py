@@ -42,7 +42,7 @@ def save_picture(folder: Path, curve: Sequence[Point], title: str) -> None:
     from matplotlib.ticker import EngFormatter
 
     from nashgym.evaluation.metrics import METRICS
-    from nashgym.evaluation.plots import FLOOR, PERCENT, tidy
+    from nashgym.evaluation.plots import FLOOR, PERCENT, percent_scale, tidy
 
     names = [name for name in (*COLUMNS[1:], "violation", "own_regret") if name in curve[0]]
     figure = Figure(figsize=(4.6 * len(names), 3.8), layout="constrained")
@@ -52,10 +52,15 @@ def save_picture(folder: Path, curve: Sequence[Point], title: str) -> None:
         axes.set(xlabel="agent steps", ylabel=METRICS[name].label)
         axes.xaxis.set_major_formatter(EngFormatter())
         axes.locator_params(axis="x", nbins=6)
-        if name != "sum_rate" and max(filter(math.isfinite, values), default=0) > 20 * min(values):
-            axes.set_yscale("log")
+        largest = max(filter(math.isfinite, values), default=FLOOR)
         if METRICS[name].percent:
             axes.yaxis.set_major_formatter(PERCENT)
+        if name == "sum_rate" or largest <= 20 * min(values):
+            axes.set_ylim(0, 1.05 * largest)  # so that noise does not fill the panel
+        else:
+            axes.set_yscale("log")
+            if METRICS[name].percent:
+                percent_scale(axes.yaxis)
         tidy(axes)
     figure.suptitle(title, parse_math=False)
     picture = io.BytesIO()

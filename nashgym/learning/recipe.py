@@ -1,5 +1,6 @@
 """The settings of a training run."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, fields
 
 from nashgym import limits
@@ -10,7 +11,7 @@ from nashgym.policies.reference import REFERENCE
 from nashgym.policies.trained.checkpoint import NETWORKS
 
 SELFISH_REWARDS = ("payoff", "rate", "regret")
-_CHOICES = {
+_CHOICES: dict[str, Collection[str]] = {
     "reward": REWARDS,
     "observation": OBSERVATIONS,
     "learners": ("shared", "independent"),

@@ -10,6 +10,7 @@ from gymnasium.spaces import Box
 from nashgym.checks import Array
 from nashgym.envs.core import Core
 from nashgym.envs.rewards import REWARDS
+from nashgym.envs.streams import Generators
 from nashgym.games.radio import RadioBatch
 from nashgym.learning.recipe import SELFISH_REWARDS, Recipe
 from nashgym.learning.vec_env import Infos, SharedPolicyVecEnv, VecEnv
@@ -66,7 +67,7 @@ class TrainingEnv(SharedPolicyVecEnv):
         self.counterfactual = recipe.baseline == "counterfactual"
         self.usual_actions: Callable[[], Array] | None = None
 
-    def _start(self, rngs: list[np.random.Generator] | None) -> Array:
+    def _start(self, rngs: Generators | None) -> Array:
         observations = self.core.reset(rngs)
         if self.opponents:
             self.opponents.start()

@@ -78,7 +78,7 @@ class UnrolledTrainer(Trainer):
         values = torch.zeros(shape)
         if name.endswith("weight"):
             gain = {"last.weight": 0.02, "first.weight": 1.0}.get(name, 0.5)
-            torch.nn.init.orthogonal_(values, gain, self.generator)  # type: ignore[arg-type]
+            torch.nn.init.orthogonal_(values, gain, self.generator)
         elif name == "last.bias":
             values[0] = math.atanh(FIRST_STEP / 2 - 1)
         return torch.nn.Parameter(values)
