@@ -11,20 +11,24 @@ from nashgym.games.base import PlayableBatch
 from nashgym.games.compiled import lean_kernel
 from nashgym.games.radio import RadioBatch
 
+_USUAL = (np.dtype(np.float32), np.dtype(np.float64))
+
 
 @lean_kernel
-def _all_finite(values: Array) -> bool:
+def _copy_if_finite(values: Array, copy: Array) -> bool:
     total = 0.0
     for n in range(values.size):
-        total += values[n] * 0.0  # NaN unless the value is finite
+        copy[n] = values[n]
+        total += copy[n] * 0.0  # NaN unless the value is finite
     return not math.isnan(total)
 
 
 def checked_actions(actions: Any, shape: tuple[int, ...], name: str = "action") -> Array:
     """A flat float64 copy, so that the caller may reuse its array."""
-    if type(actions) is np.ndarray and actions.shape == shape and actions.dtype.kind == "f":
-        flat = actions.astype(np.float64, order="C").ravel()
-        if _all_finite(flat):
+    usual = type(actions) is np.ndarray and actions.shape == shape and actions.dtype in _USUAL
+    if usual and actions.flags.writeable:
+        flat = np.empty(actions.size)
+        if _copy_if_finite(actions.ravel(), flat):
             return flat
     if actions is None:
         raise ValueError(f"{name} is missing: expected an array of shape {shape}, got None.")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nashgym.checks import Array
-from nashgym.games.compiled import dense, kernel, subroutine
+from nashgym.games.compiled import dense, inlined, kernel, subroutine
 from nashgym.games.features import feature
 from nashgym.games.radio import RadioBatch
 
@@ -50,7 +50,8 @@ def _observe(
     losses, keys = np.empty((links, links)), np.empty((links, links), np.int64)
     ranked = np.empty((2, NEIGHBOURS, links), np.int64)
     pairs = np.empty((_ITS_SIGNAL + 1, ranked.size))
-    own_shown, shown = np.empty(own.shape, np.float32), np.empty((3, ranked.size), np.float32)
+    shown = np.empty((3, ranked.size), np.float32)
+    own_shown = np.zeros((len(own), links + 1), np.float32)  # the last column stands for none
     for b in range(games):
         for k in range(carriers):
             if carriers == 1:
@@ -63,10 +64,10 @@ def _observe(
             _weigh_pairs(one_carrier, own, losses)
             _rank(losses.view(np.int64), keys, ranked)
             _describe(one_carrier, own, ranked, pairs)
-            _to_features(own[_HARM:].reshape(-1), own_shown[_HARM:].reshape(-1))
+            for row in range(_HARM, len(own)):
+                _to_features(own[row], own_shown[row])
             _to_features(pairs[:3].reshape(-1), shown.reshape(-1))
-            for i in range(links):
-                _lay_out(local[b, i, k], own_shown, shown, ranked, i, out[b, i, k])
+            _lay_out(local[b], own_shown, shown, ranked.reshape(-1), k, out[b])
 
 
 @subroutine
@@ -97,7 +98,7 @@ def _weigh_pairs(gains: Array, own: Array, losses: Array) -> None:
 
 @subroutine
 def _rank(losses: Array, keys: Array, ranked: Array) -> None:
-    """Write each link's interferers and then its victims, the worst first, or -1 for none.
+    """Write each link's interferers and then its victims, the worst first, or `links` for none.
 
     A key is a loss's bits with the neighbour's number in the last few, so that comparing keys
     alone ranks them, with ties in the order of the links.
@@ -112,6 +113,14 @@ def _rank(losses: Array, keys: Array, ranked: Array) -> None:
     _keep_largest(losses, mask, ranked[1])
 
 
+@inlined
+def _inserted(best: tuple, key: int) -> tuple:
+    """The five largest of `key` and of `best`, which is sorted, with no branch."""
+    a, b, c, d, e = best
+    lower = max(c, min(b, key)), max(d, min(c, key)), max(e, min(d, key))
+    return max(a, key), max(b, min(a, key)), lower[0], lower[1], lower[2]
+
+
 @subroutine
 def _keep_largest(losses: Array, mask: int, ranked: Array) -> None:
     """The rows of each column's five largest entries, for all columns at once."""
@@ -119,16 +128,15 @@ def _keep_largest(losses: Array, mask: int, ranked: Array) -> None:
     flat = ranked.reshape(-1)
     for n in range(flat.size):
         flat[n] = 0
-    for row in range(len(losses)):
+    for row in range(0, len(losses), 2):  # two at a time, which halves the loads and stores
+        below = min(row + 1, len(losses) - 1)
         for n in range(len(losses)):
-            key = (losses[row, n] | mask) - row
-            first[n], key = max(first[n], key), min(first[n], key)
-            second[n], key = max(second[n], key), min(second[n], key)
-            third[n], key = max(third[n], key), min(third[n], key)
-            fourth[n], key = max(fourth[n], key), min(fourth[n], key)
-            fifth[n] = max(fifth[n], key)
+            best = first[n], second[n], third[n], fourth[n], fifth[n]
+            best = _inserted(best, (losses[row, n] | mask) - row)
+            best = _inserted(best, (losses[below, n] | mask) - below if below > row else 0)
+            first[n], second[n], third[n], fourth[n], fifth[n] = best
     for n in range(flat.size):
-        flat[n] = mask - (flat[n] & mask) if flat[n] > _NO_LOSS + mask else -1
+        flat[n] = mask - (flat[n] & mask) if flat[n] > _NO_LOSS + mask else len(losses)
 
 
 @subroutine
@@ -138,11 +146,13 @@ def _describe(gains: Array, own: Array, ranked: Array, pairs: Array) -> None:
     for side in range(2):
         for place in range(NEIGHBOURS):
             for link in range(len(gains)):
-                other = np.uint64(max(ranked[side, place, link], 0))
+                found = ranked[side, place, link] < len(gains)
+                other = np.uint64(ranked[side, place, link] if found else link)
                 i, j = (other, np.uint64(link)) if side else (np.uint64(link), other)
-                sent = gains[i, j] * own[_POWER, j]
+                gain = gains[i, j] if found else 0.0  # which shows as zeros
+                sent = gain * own[_POWER, j]
                 pairs[_REST, n] = max(own[_TOTAL, i] - sent, own[_NOISE, i])
-                pairs[_ADDED, n], pairs[_SENT, n] = gains[i, j] * own[_EQUAL, j], sent
+                pairs[_ADDED, n], pairs[_SENT, n] = gain * own[_EQUAL, j], sent
                 pairs[_ITS_COULD, n], pairs[_ITS_SIGNAL, n] = own[_COULD, i], own[_SIGNAL, i]
                 n += 1
     for n in range(pairs.shape[1]):
@@ -161,15 +171,17 @@ def _to_features(ratios: Array, features: Array) -> None:
 
 
 @subroutine
-def _lay_out(local: Array, own: Array, pairs: Array, ranked: Array, link: int, out: Array) -> None:
-    for n in range(local.size):
-        out[n] = local[n]
-    out, links = out[local.size :], own.shape[1]
-    out[0], out[1] = own[_GAIN, link], own[_HARM, link]
-    out[2], out[3] = own[_WORTH, link], own[_PRICE, link]
-    for place in range(2 * NEIGHBOURS):
-        other = ranked[place // NEIGHBOURS, place % NEIGHBOURS, link]
-        pair, neighbour = np.uint64(place * links + link), np.uint64(max(other, 0))
-        for n in range(3):
-            out[_OWN + place * _EACH + n] = pairs[n, pair] if other >= 0 else 0
-            out[_OWN + place * _EACH + 3 + n] = own[_GAIN + n, neighbour] if other >= 0 else 0
+def _lay_out(local: Array, own: Array, pairs: Array, ranked: Array, k: int, out: Array) -> None:
+    links, _, first = local.shape
+    for link in range(links):
+        for n in range(first):
+            out[link, k, n] = local[link, k, n]
+        row = out[link, k, first:]
+        row[0], row[1] = own[_GAIN, link], own[_HARM, link]
+        row[2], row[3] = own[_WORTH, link], own[_PRICE, link]
+        for place in range(2 * NEIGHBOURS):
+            pair = np.uint64(place * links + link)
+            neighbour = np.uint64(ranked[pair])
+            for n in range(3):
+                row[_OWN + place * _EACH + n] = pairs[n, pair]
+                row[_OWN + place * _EACH + 3 + n] = own[_GAIN + n, neighbour]

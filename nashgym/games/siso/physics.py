@@ -11,7 +11,7 @@ from nashgym.games.lanes import WIDTH, add_product, load, prefetch, store
 
 BASIC_FEATURES = 3  # of each carrier: SNR, SINR and own power. Those of the limits follow.
 
-_BLOCK = 1024  # entries at a time: long loops that still fit the first cache
+_BLOCK = 4096  # entries at a time: long loops that still fit the cache
 _SHORT_ROW = 16  # carriers; such rows lie so close together that one pass reads them best
 _BITS_PER_NAT = 1 / math.log(2)
 
@@ -39,12 +39,6 @@ def decode(actions: Array, caps: Array, weights: Array, x: Array) -> None:
 def _measure_link(gains: Array, noise: Array, x: Array, measured: Array, b: int, i: int) -> None:
     """Memory is the limit, so this reads three streams of gains and asks for the next link's."""
     links, carriers = x.shape[1:]
-    if carriers == 1:
-        total = noise[b, i, 0]
-        for sender in range(links):
-            total += gains[b, i, sender, 0] * x[b, sender, 0] if sender != i else 0.0
-        measured[b, i, 0] = total
-        return
     third, ahead = (links - 1) // 3 if carriers > _SHORT_ROW else 0, links * carriers
     for k in range(0, carriers, WIDTH):
         left = carriers - k
@@ -74,9 +68,19 @@ def _other(number: int, link: int) -> np.uint64:
 
 @lean_kernel
 def measure(gains: Array, noise: Array, x: Array, measured: Array) -> None:
-    for b in range(x.shape[0]):
-        for i in range(x.shape[1]):
-            _measure_link(gains, noise, x, measured, b, i)
+    games, links, carriers = x.shape
+    flat_gains, flat_x = gains.reshape(-1), x.reshape(-1)
+    for b in range(games):
+        for i in range(links):
+            if carriers > 1:
+                _measure_link(gains, noise, x, measured, b, i)
+                continue
+            # Flat, so that the compiler sees neighbouring entries and vectorises over senders.
+            total, row, powers = noise[b, i, 0], (b * links + i) * links, b * links
+            for j in range(links):
+                heard = flat_gains[np.uint64(row + j)] * flat_x[np.uint64(powers + j)]
+                total += heard if j != i else 0.0
+            measured[b, i, 0] = total
 
 
 @lean_kernel
