@@ -11,7 +11,7 @@ from nashgym.learning.modules import CarrierPpoPolicy, CarrierSacPolicy
 from nashgym.learning.recipe import SELFISH_REWARDS, Recipe
 from nashgym.learning.trainer import Trainer, require_room
 from nashgym.learning.training_env import TrainingEnv
-from nashgym.learning.tuning import sb3_defaults
+from nashgym.learning.tuning import saves_power, sb3_defaults
 from nashgym.policies.trained.base import Design, TrainedPolicy
 from nashgym.policies.trained.checkpoint import sb3_training
 from nashgym.policies.trained.feedforward import FeedforwardPolicy
@@ -66,10 +66,27 @@ class Learner(Trainer):
                 "device": "cpu",
             },
         )
+        if saves_power(core, recipe):
+            self._start_below_the_budget()
         self.model.num_timesteps = done
         self.model.lr_schedule = lambda _: self._learning_rate()
         self.model.set_logger(Logger(None, []))
         self.env.seed(int(channels))
+
+    def _start_below_the_budget(self) -> None:
+        """Actions near 0 ask for several budgets and are shrunk, so total power has no gradient."""
+        games, policy = self.env.core.games, self.model.policy
+        start = games.encode(games.uniform() / 2).reshape(-1, self.design.outputs).mean(0)
+        is_ppo = self.recipe.algorithm == "ppo"
+        if self.recipe.network == "mlp":
+            biases = [(policy.action_net if is_ppo else policy.actor.mu).bias]
+        else:
+            actor = policy.mlp_extractor.actor if is_ppo else policy.actor.mu
+            biases = [own["last.bias"] for own in actor.weights]
+        for bias in biases:
+            bias.data[:] = torch.tensor(start if is_ppo else np.arctanh(start.clip(-0.999, 0.999)))
+        if isinstance(policy, CarrierPpoPolicy):
+            policy.least_action = -1.0
 
     def _learning_rate(self) -> float:
         self.steps = int(self.model.num_timesteps)

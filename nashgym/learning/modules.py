@@ -97,8 +97,11 @@ class CarrierPpoPolicy(ActorCriticPolicy):
 
     Clipped actions give no gradient, so a policy that drifts wholly out of bounds would stay there.
     A penalty of `bounds_weight` therefore pulls the largest mean action back into [0, 1]. A selfish
-    link loses nothing by this, as its action is shrunk to fit its limits.
+    link loses nothing by this, as its action is shrunk to fit its limits. One that may
+    want to save power has a `least_action` of -1 in place of 0.
     """
+
+    least_action = 0.0
 
     def __init__(
         self,
@@ -131,7 +134,7 @@ class CarrierPpoPolicy(ActorCriticPolicy):
 
     def _bounds_penalty(self, means: Tensor) -> Tensor:
         largest = means.amax(1)
-        return self.bounds_weight * ((largest - largest.clamp(0, 1)) ** 2).mean()
+        return self.bounds_weight * ((largest - largest.clamp(self.least_action, 1)) ** 2).mean()
 
 
 class _LearnedNoise(nn.Module):

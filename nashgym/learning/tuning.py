@@ -12,6 +12,14 @@ from nashgym.learning.recipe import SELFISH_REWARDS, Recipe
 _MOST_CARRIER_STEPS = {"ppo": 20_000_000, "sac": 5_000_000}  # keeps a default run to minutes
 
 
+def saves_power(core: Core, recipe: Recipe) -> bool:
+    """Whether links are paid by a utility under which they may leave power unused."""
+    games = core.scenario.start([np.random.default_rng(0)]).games
+    if not isinstance(games, RadioBatch) or games.pays_rates:
+        return False
+    return games.utility.rate_weights is None and recipe.reward in ("payoff", "regret")
+
+
 def sb3_defaults(core: Core, chosen: Recipe) -> dict[str, Any]:
     games = core.scenario.start([np.random.default_rng(0)]).games
     has_limits = isinstance(games, RadioBatch) and games.feasible.limit_use(games.uniform()).size
@@ -38,6 +46,9 @@ def sb3_defaults(core: Core, chosen: Recipe) -> dict[str, Any]:
         settings["network"] = "mlp"
         settings |= {"baseline": "critic", "width": 64, "depth": 2, "learning_rate": 3e-3}
         epochs = 4
+    if saves_power(core, chosen):  # all that matters is within an equal share of the budget
+        share = 1 / core.num_carriers ** (0.5 if is_mimo else 1)
+        settings |= {"first_noise": 0.4 * share, "last_noise": 0.05 * share, "learning_rate": 1e-3}
     if chosen.algorithm == "sac":
         settings |= {"learning_rate": 3e-3, "max_cycles": 64 if chosen.discount else 8}
         slots, batch_size, steps, epochs = 128, 128, 150_000, 1

@@ -258,6 +258,19 @@ def test_the_command_reports_what_matters_in_other_games(tmp_path, capsys, scena
     assert (tmp_path / "curve.png").is_file()
 
 
+@pytest.mark.parametrize("kind", ["shared", "mlp", "sac"])
+def test_links_that_may_save_power_start_below_their_budget(kind):
+    trainer = learner("energy-efficiency-v0", **KINDS[kind])
+    core = trainer.env.core
+    actions = trainer.policy()(trainer.env.reset()).reshape(core.action_shape)
+    assert np.all(core.games.decode(actions.astype(float)).sum(2) < 0.9 * core.games.budget)
+
+
+@pytest.mark.slow
+def test_the_defaults_learn_to_save_power():
+    assert train("energy-efficiency-v0").curve[-1]["relative_nash_conv"] < 0.05
+
+
 def test_a_folder_has_one_writer(tmp_path):
     with locked_folder(tmp_path), pytest.raises(ValueError, match="Another run is writing"):
         train(SMALL, tmp_path, **TINY)
