@@ -107,7 +107,7 @@ def test_games_that_the_rule_cannot_know_are_refused():
     for game, reason in [
         (nashgym.SisoGame(gains, utility=nashgym.EnergyEfficiency(1.0)), "their own rates"),
         (nashgym.SisoGame(gains, shared_gains=np.ones((2, 1, 2)), shared_limits=[1.0]), "shared"),
-        (nashgym.get_scenario("nash-weak-v0", max_sinr_db=10), "cap on the SINR"),
+        (nashgym.get_scenario("gaussian-ic-v0", max_sinr_db=10), "cap on the SINR"),
     ]:
         with pytest.raises(ValueError, match=f"does not fit.*{reason}"):
             nashgym.evaluate({"rule": random_rule()}, game, 1, baselines=())
