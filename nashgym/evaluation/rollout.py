@@ -87,7 +87,8 @@ def play(core: Core, player: Player, seed: int, episodes: Sequence[int], wanted:
         samples["external_regret"] = hindsight.regrets()[:, player.links].sum(axis=1)
     for name, function in wanted.metrics.items():
         samples[name] = for_each_game("metric", function, core.last_games, core.profile, ())
-    by_round = np.array(kept).reshape(len(kept), len(now), core.num_games).transpose(1, 2, 0)
+    shape = len(kept), len(now), core.num_games
+    by_round: Array = np.array(kept).reshape(shape).transpose(1, 2, 0)
     at_rounds, curves = (
         dict(zip(now, rows, strict=True)) for rows in (by_round, np.transpose(sums))
     )
