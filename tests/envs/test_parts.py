@@ -127,7 +127,8 @@ def test_a_convex_game_is_an_environment():
     result = nashgym.evaluate(["damped", "uniform"], game, 2, max_cycles=30, keep_profiles=True)
     assert result.profiles["damped"][0, 0, -1].ravel() == pytest.approx([16 / 3] * 2, 1e-3)
     assert result["damped"]["settled"].mean == 1
-    assert result.compare("damped", "uniform").mean == pytest.approx(512 / 9 - 60, 1e-2)
+    at_the_start = 2 * 1 * (16 - 2)  # where `uniform` stays, with both making 1
+    assert result.compare("damped", "uniform").mean == pytest.approx(512 / 9 - at_the_start, 1e-2)
     assert len(result.plot().axes) == 2
     with pytest.raises(ValueError, match="Only radio links"):
         nashgym.parallel_env(game, reward="externality")

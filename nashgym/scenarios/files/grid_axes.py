@@ -69,6 +69,10 @@ def _pair_order(labels: list[str], axes: Axes) -> list[int]:
     return sorted(range(len(pairs)), key=(turned if swap else pairs).__getitem__)
 
 
+def _unlike(labels: list[str]) -> bool:
+    return len({re.sub(r"\d+", "#", label) for label in labels}) > 1
+
+
 def _oriented(grid: Grid, axes: Axes) -> Axes:
     """Hold the labels of the rows and columns against each other and against `axes`."""
     height, names = grid.blocks.shape[1], grid.row_labels
@@ -82,10 +86,11 @@ def _oriented(grid: Grid, axes: Axes) -> Axes:
     first, second = axes.ends
     side, top = (re.sub(r"\d", "", "".join(labels[:1])) for labels in (names, grid.labels))
     if not named([side], NAMES[second]) and not named([top], NAMES[first]):
-        if not axes.stated and side != top and named([side, top], _STATIONS):
+        stations = side != top and named([side, top], _STATIONS) and not _unlike(grid.labels)
+        if stations and not axes.stated:
             warn(
-                f"Rows {side!r} were taken for {first} and columns {top!r} for {second}. Which end "
-                f"sends is not in the table: say axes='{first},{second}' or '{second},{first}'."
+                f"Its rows were taken for {first} and its columns for {second}. Which end sends "
+                f"is not in the table: say axes='{first},{second}' or '{second},{first}'."
             )
         return axes
     if axes.stated:
@@ -102,7 +107,7 @@ def _is_flat(grid: Grid, axes: Axes, flat: Axes, kind: str) -> bool:
     as_samples = f"{rows} flattened samples of {links} links (axes='{flat}')"
     if columns == 1 or (axes.serves and len(axes.serves) == values.shape[axes.ends.index("tx")]):
         return False
-    unlike = len({re.sub(r"\d+", "#", label) for label in grid.labels}) > 1
+    unlike = _unlike(grid.labels)
     despite = f"despite the labels {shown(grid.labels)}"
     if rows == columns and not axes.sizes:
         if grid.row_labels == grid.labels:
