@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import gymnasium
 from environments import ENV_ID, stepper
-from stepping import STEPS, episode
+from stepping import STEPS, play
 from timing import Row, duration, seconds, side_by_side, speed_up
 
 import nashgym
@@ -18,7 +18,7 @@ def batch_step(**options: object) -> float:
     """The least of a few episodes, or of fewer if they are slow."""
     request, times = json.dumps(options), []
     while len(times) < 2 or (sum(times) * STEPS < 0.3 and len(times) < 20):
-        times.append(episode(request)["seconds"])
+        times.append(play(request)["seconds"])
     return min(times)
 
 
@@ -58,6 +58,6 @@ def two_threads() -> Iterator[Row]:
 
         for env in envs:
             env.reset(seed=0)
-        one, two = side_by_side(*(lambda env=env: run(env) for env in envs), repeats=5)
+        one, two = side_by_side(*(lambda env=env: run(env) for env in envs), repeats=9)
         work = f"{games:,} games of `{scenario}`, {reward}, on two threads"
         yield speed_up(work, two / STEPS, "one thread", one / STEPS, 1.6)

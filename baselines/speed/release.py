@@ -17,14 +17,15 @@ from timing import Row, speed_up
 HERE = Path(__file__).resolve().parent
 ROOT, COMMIT = HERE.parents[1], "29a9d3b"
 
-# A scenario, its reward, how many episodes to time, and the speed-up to keep.
+# A scenario, its reward, the turns, the episodes in each, and the speed-up to keep.
+# A turn of a few milliseconds would mostly time the waking of its process.
 WORK = (
-    ("siso-small-v0", "rate", 101, 1.4),
-    ("siso-fading-v0", "rate", 21, 2.5),
-    ("cognitive-v0", "regret", 9, 2),
-    ("mimo-cognitive-v0", "regret", 1, 5),
-    ("cellular-v0", "rate", 5, 3),
-    ("d2d-v0", "rate", 3, 4),
+    ("siso-small-v0", "rate", 21, 20, 1.4),
+    ("siso-fading-v0", "rate", 11, 3, 2.5),
+    ("cognitive-v0", "regret", 9, 1, 2),
+    ("mimo-cognitive-v0", "regret", 3, 1, 5),
+    ("cellular-v0", "rate", 5, 1, 3),
+    ("d2d-v0", "rate", 5, 1, 4),
 )
 
 
@@ -41,27 +42,28 @@ def released_code() -> Path:
 
 @contextmanager
 def stepper(code: Path) -> Iterator:
-    """A function that has that code play one episode with these options."""
+    """A function that has that code play episodes with these options."""
     environment = {**os.environ, "PYTHONPATH": str(code)}
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(
         [sys.executable, HERE / "stepping.py"], env=environment, **pipes
     ) as child:
 
-        def episode(**options: object) -> dict:
+        def play(**options: object) -> dict:
             print(json.dumps({"num_envs": 256, **options}), file=child.stdin, flush=True)
             return json.loads(child.stdout.readline())
 
-        yield episode
+        yield play
 
 
 def against_release() -> Iterator[Row]:
     with ExitStack() as stack:
         both = [stack.enter_context(stepper(code)) for code in (ROOT, released_code())]
-        for scenario, reward, repeats, target in WORK:
-            for episode in both:  # loads the kernels
-                episode(scenario=scenario, reward=reward, num_envs=16)
-            rounds = [[e(scenario=scenario, reward=reward) for e in both] for _ in range(repeats)]
+        for scenario, reward, turns, episodes, target in WORK:
+            for play in both:  # loads the kernels
+                play(scenario=scenario, reward=reward, num_envs=16)
+            options = {"scenario": scenario, "reward": reward, "episodes": episodes}
+            rounds = [[play(**options) for play in both] for _ in range(turns)]
             for ours, theirs in rounds:
                 np.testing.assert_allclose(ours["results"], theirs["results"], rtol=1e-6)
             ours, theirs = (median(one[n]["seconds"] for one in rounds) for n in (0, 1))

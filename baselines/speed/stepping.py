@@ -19,20 +19,22 @@ STEPS = 64
 @functools.lru_cache(maxsize=1)
 def prepared(request: str) -> tuple:
     options = json.loads(request)
+    episodes = options.pop("episodes", 1)
     env = gymnasium.make_vec(options.pop("id", "nashgym/InterferenceChannel-v0"), **options)
     env.reset(seed=0)
     env.action_space.seed(0)
-    return env, [env.action_space.sample() for _ in range(8)]
+    return env, [env.action_space.sample() for _ in range(8)], episodes
 
 
-def episode(request: str) -> dict:
-    """The seconds for a step, over an episode and the reset after it, and what its last gave."""
-    env, actions = prepared(request)
+def play(request: str) -> dict:
+    """The seconds for a step, over whole episodes and their resets, and what the last gave."""
+    env, actions, episodes = prepared(request)
     started = time.perf_counter()
-    for step in range(STEPS):
-        observations, rewards, *_ = env.step(actions[step % len(actions)])
-    env.step(actions[0])
-    seconds = (time.perf_counter() - started) / STEPS
+    for _ in range(episodes):
+        for step in range(STEPS):
+            observations, rewards, *_ = env.step(actions[step % len(actions)])
+        env.step(actions[0])
+    seconds = (time.perf_counter() - started) / (STEPS * episodes)
     weights = np.linspace(1, 2, observations[0].size)
     results = [*rewards[:8], *(abs(observations[:8].astype(float)) @ weights)]
     return {"seconds": seconds, "results": [float(value) for value in results]}
@@ -40,4 +42,4 @@ def episode(request: str) -> dict:
 
 if __name__ == "__main__":
     for line in sys.stdin:
-        print(json.dumps(episode(line)), flush=True)
+        print(json.dumps(play(line)), flush=True)

@@ -3,6 +3,7 @@
 Kernels stay serial because a process forked after a parallel Numba call dies.
 """
 
+import gc
 import logging
 import time
 import zlib
@@ -58,6 +59,16 @@ class _AnnouncingCompiler(Compiler):
             own.last_word = time.monotonic()
         own.begun += 1
         return super().define_pipelines()
+
+    def compile_extra(self, func: Any) -> Any:
+        """Compiling makes millions of objects, and the collector would walk them over and over."""
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(func)
+        finally:
+            if collecting:
+                gc.enable()
 
 
 def _compile(function: Function, **choices: Any) -> Function:

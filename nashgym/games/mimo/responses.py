@@ -17,7 +17,7 @@ from nashgym.games.mimo.waterfill import waterfill
 GOOD, ACCEPTABLE = 1e-11, 1e-9  # relative errors: above them, try again and give up
 ACCEPTABLE_MMSE = 1e-5  # a round need only improve, and it is checked that it does
 NEGLIGIBLE = 1e-12  # nats: an absolute error that excuses a link with next to no rate
-MATRICES_AT_ONCE = 128  # long enough loops, on stacks that still fit the cache
+MATRICES_AT_ONCE = 256  # long enough loops, on stacks that still fit the cache
 FEW_CARRIERS = 8  # leaving some of so few out saves less than solving links together does
 
 
