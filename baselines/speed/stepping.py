@@ -5,6 +5,7 @@ It uses only what release 0.1.0 had, so that it can run on that release too.
 
 import functools
 import json
+import os
 import sys
 import time
 
@@ -41,5 +42,7 @@ def play(request: str) -> dict:
 
 
 if __name__ == "__main__":
+    if hasattr(os, "sched_setaffinity"):  # shared cores differ in speed, so all take the same one
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     for line in sys.stdin:
         print(json.dumps(play(line)), flush=True)

@@ -1,5 +1,7 @@
 """What single-antenna links observe."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from nashgym.checks import Array
@@ -11,26 +13,38 @@ from nashgym.games.siso import physics
 from nashgym.games.siso.channel import SisoChannel
 from nashgym.games.siso.feasible import PowerSet
 
+# Fading channels need a new observer at each step, while their limits stay.
+_OF_SETS: WeakKeyDictionary[PowerSet, tuple[Array, Array, Array]] = WeakKeyDictionary()
+
+
+def _of_set(feasible: PowerSet) -> tuple[Array, Array, Array]:
+    """On each carrier: an equal share of the budget, one over that, and the limits' features."""
+    budget, shape = feasible.budget[..., None], feasible.caps.shape
+    unit = budget / feasible.action_size
+    per_unit = dense(1 / np.where(unit > 0, unit, np.inf), shape)
+    limits = []
+    if feasible.mask is not None:
+        limits.append(np.minimum(feasible.mask, 1e100) * per_unit)
+    if feasible.pu_gains is not None:
+        loads = np.minimum(feasible.load_per_power()[:, :, 1:], 1e200)
+        limits.extend(np.moveaxis(loads * budget[..., None], 2, 0))
+    of_limits = np.stack(limits, axis=-1) if limits else np.empty((*shape, 0))
+    return dense(unit, shape), per_unit, log_scale(of_limits)
+
 
 class SisoObserver(Observer):
     """Each carrier shows its SNR, its SINR and the link's power, and then the link's own limits."""
 
     def __init__(self, channel: SisoChannel, feasible: PowerSet) -> None:
         self.channel, self.budget = channel, feasible.budget
-        self.unit = unit = self.budget[..., None] / feasible.action_size
-        signal = channel.direct * unit
-        per_unit = dense(1 / np.where(unit > 0, unit, np.inf), signal.shape)
-        limits = []
-        if feasible.mask is not None:
-            limits.append(np.minimum(feasible.mask, 1e100) * per_unit)
-        if feasible.pu_gains is not None:
-            loads = np.minimum(feasible.load_per_power()[:, :, 1:], 1e200)
-            limits.extend(np.moveaxis(loads * self.budget[..., None, None], 2, 0))
-        of_limits = np.stack(limits, axis=-1) if limits else np.empty((*signal.shape, 0))
+        if feasible not in _OF_SETS:
+            _OF_SETS[feasible] = _of_set(feasible)
+        self.unit, per_unit, of_limits = _OF_SETS[feasible]
+        signal = channel.direct * self.unit
         # The features that play does not change, and the scales of the two that it does.
-        self._fixed = log_scale(signal / channel.noise), log_scale(of_limits), signal, per_unit
+        self._fixed = log_scale(signal / channel.noise), of_limits, signal, per_unit
         self._game = channel.gains, channel.noise, channel.direct, feasible.caps, feasible.weights
-        self._shape = (*signal.shape, physics.BASIC_FEATURES + len(limits))
+        self._shape = (*signal.shape, physics.BASIC_FEATURES + of_limits.shape[3])
 
     def _room(self) -> tuple[Array, Array]:
         features = np.empty(self._shape, np.float32)
@@ -48,7 +62,7 @@ class SisoObserver(Observer):
         return log_scale(snr.swapaxes(2, 3))
 
     def load_features(self, shared: InterferenceLimits) -> Array:
-        power = self.unit if shared.per_carrier else self.budget[..., None]
+        power = self.unit[..., :1] if shared.per_carrier else self.budget[..., None]
         loads = shared.weights * power[..., None] / shared.by_carrier(shared.scale)[:, None]
         return log_scale(loads.swapaxes(2, 3))
 
