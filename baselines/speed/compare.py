@@ -27,7 +27,8 @@ def main() -> None:
     comparisons = {
         comparison.__name__: comparison
         for comparison in (
-            *(release.against_release, catalogue.two_threads, programs.first_evaluation),
+            *(release.against_release, release.portable_path),
+            *(catalogue.two_threads, programs.first_evaluation),
             *(environments.small_games, environments.large_games, solvers.siso_response),
             *(solvers.many_equilibria, solvers.mimo_response, solvers.one_equilibrium),
             *(programs.share_of_training, programs.two_workers, programs.start_up),

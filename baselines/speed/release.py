@@ -1,4 +1,4 @@
-"""Today's code against release 0.1.0, each in a process of its own, timed in turns."""
+"""Today's code against release 0.1.0 and its own portable path, in processes that take turns."""
 
 import io
 import json
@@ -41,9 +41,9 @@ def released_code() -> Path:
 
 
 @contextmanager
-def stepper(code: Path) -> Iterator:
+def stepper(code: Path, **variables: str) -> Iterator:
     """A function that has that code play episodes with these options."""
-    environment = {**os.environ, "PYTHONPATH": str(code)}
+    environment = {**os.environ, "PYTHONPATH": str(code), **variables}
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(
         [sys.executable, HERE / "stepping.py"], env=environment, **pipes
@@ -69,3 +69,11 @@ def against_release() -> Iterator[Row]:
             ours, theirs = (median(one[n]["seconds"] for one in rounds) for n in (0, 1))
             work = f"256 games of `{scenario}`, {reward}"
             yield speed_up(work, ours, "release 0.1.0", theirs, target)
+
+
+def portable_path() -> Iterator[Row]:
+    with stepper(ROOT) as usual, stepper(ROOT, NASHGYM_PORTABLE_KERNELS="1") as portable:
+        options = {"scenario": "siso-small-v0", "episodes": 20}
+        rounds = [[play(**options)["seconds"] for play in (usual, portable)] for _ in range(21)]
+    ours, theirs = map(median, zip(*rounds, strict=True))
+    yield speed_up("256 games of `siso-small-v0`, rate", ours, "portable kernels", theirs, 1.3)

@@ -110,8 +110,8 @@ class RadioBatch(PlayableBatch):
 
     @property
     def structure(self) -> tuple[Any, ...]:
-        parts = (self.channel, self.feasible, self.utility, self.shared)
-        return tuple(None if part is None else part.structure for part in parts)
+        shared = None if self.shared is None else self.shared.structure
+        return self.channel.structure, self.feasible.structure, self.utility.structure, shared
 
     def warm(self) -> Self:
         other = self._of(self.channel, self.feasible.warm(), self.utility, self.shared)

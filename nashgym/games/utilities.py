@@ -14,7 +14,7 @@ from nashgym.checks import Array, numeric_array, read_only, refuse_where
 def _key(utility: object, settings: dict[str, Any]) -> tuple[Any, ...]:
     """Equal for utilities of one class with the same settings, whatever their types."""
     try:
-        return (type(utility), pickle.dumps(settings))
+        return (type(utility), pickle.dumps(settings) if settings else None)
     except (pickle.PicklingError, AttributeError, TypeError):
         return (type(utility), id(utility))
 

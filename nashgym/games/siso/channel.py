@@ -1,6 +1,6 @@
 """The channel of single-antenna links."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +22,10 @@ class SisoChannel(Channel):
         self.gains = dense(gains, gains.shape)
         self.direct = self.gains.reshape(games, links * links, carriers)[:, :: links + 1].copy()
         self.noise = dense(noise, (games, links, carriers))
+
+    @property
+    def structure(self) -> tuple[Any, ...]:
+        return type(self), self.gains.shape[1:]  # which fixes the other shapes
 
     def of_link(self, link: int) -> Self:
         own = slice(link, link + 1)

@@ -1,6 +1,6 @@
 """The powers that single-antenna links may send, and their best use."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -53,6 +53,10 @@ class PowerSet(FeasibleSet[SisoChannel]):
         self._budget_only = self.mask is None and self.pu_gains is None
         if not self._budget_only:
             self._normalise_limits()
+
+    @property
+    def structure(self) -> tuple[Any, ...]:
+        return type(self), self.weights.shape[1:], self.mask is None  # they fix the other shapes
 
     def _normalise_limits(self) -> None:
         """Cap each carrier by its tightest limit, and weigh powers as fractions of the caps."""

@@ -7,7 +7,7 @@ import numpy as np
 from nashgym.checks import Array
 from nashgym.games.compiled import inlined, lean_kernel
 from nashgym.games.features import feature, log2
-from nashgym.games.lanes import WIDTH, add_product, load, prefetch, store
+from nashgym.games.lanes import WIDTH, add_product, load, store
 
 BASIC_FEATURES = 3  # of each carrier: SNR, SINR and own power. Those of the limits follow.
 
@@ -37,15 +37,14 @@ def decode(actions: Array, caps: Array, weights: Array, x: Array) -> None:
 
 @inlined
 def _measure_link(gains: Array, noise: Array, x: Array, measured: Array, b: int, i: int) -> None:
-    """Memory is the limit, so this reads three streams of gains and asks for the next link's."""
+    """On long rows memory is the limit, so this reads three streams of gains at once."""
     links, carriers = x.shape[1:]
-    third, ahead = (links - 1) // 3 if carriers > _SHORT_ROW else 0, links * carriers
+    third = (links - 1) // 3 if carriers > _SHORT_ROW else 0
     for k in range(0, carriers, WIDTH):
         left = carriers - k
         heard = load(noise, (b, i, k), left)
         for rest in range(3 * third, links - 1):
             j = _other(rest, i)
-            prefetch(gains, (b, i, j, k), ahead)
             heard = add_product(heard, load(gains, (b, i, j, k), left), load(x, (b, j, k), left))
         store(measured, (b, i, k), left, heard)
     for n in range(third):
@@ -54,7 +53,6 @@ def _measure_link(gains: Array, noise: Array, x: Array, measured: Array, b: int,
             left = carriers - k
             heard = load(measured, (b, i, k), left)
             for j in senders:
-                prefetch(gains, (b, i, j, k), ahead)
                 gain, power = load(gains, (b, i, j, k), left), load(x, (b, j, k), left)
                 heard = add_product(heard, gain, power)
             store(measured, (b, i, k), left, heard)
