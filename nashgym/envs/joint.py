@@ -39,7 +39,7 @@ def _joint_info(core: Core, rewards: Array) -> Info:
         if key == "cost":
             info[key] = values[:, 0]
         else:
-            info[f"{key}s"] = values.copy()
+            info[key + "s"] = values.copy()
     return info
 
 
@@ -125,7 +125,10 @@ class InterferenceChannel(OneGameEnv):
         return observations.ravel(), reward, False, core.truncated, info
 
     def _info(self, rewards: Array) -> Info:
-        return {key: values[0] for key, values in _joint_info(self.core, rewards).items()}
+        info = _joint_info(self.core, rewards)
+        for key in info:
+            info[key] = info[key][0]
+        return info
 
     def encode(self, profile: Any) -> Array:
         """The action that plays a feasible profile."""

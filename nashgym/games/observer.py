@@ -36,7 +36,7 @@ class Observer(ABC):
 
     @abstractmethod
     def play(self, actions: Array) -> tuple[Array, Array, Array, Array]:
-        """The profile, `measured`, the rates and the features, fused for speed."""
+        """The profile, `measured`, the rates and the features, in one call for speed."""
 
 
 def use_features(shared: InterferenceLimits, x: Array) -> Array:

@@ -49,7 +49,7 @@ class CappedBatch(SisoBatch):
         return self._with_channel(CappedChannel(channels, self.noise, self.channel.max_sinr))
 
     def play(self, actions: Array) -> tuple[Array, Array, Array, Array]:
-        x, measured, _, features = super().play(actions)  # its fused kernel knows no cap
+        x, measured, _, features = super().play(actions)  # whose rates know no cap
         return x, measured, self.payoffs(x, measured), features
 
 

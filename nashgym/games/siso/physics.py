@@ -11,7 +11,6 @@ from nashgym.games.lanes import WIDTH, add_product, load, store
 
 BASIC_FEATURES = 3  # of each carrier: SNR, SINR and own power. Those of the limits follow.
 
-_BLOCK = 4096  # entries at a time: long loops that still fit the cache
 _SHORT_ROW = 16  # carriers; such rows lie so close together that one pass reads them best
 _BITS_PER_NAT = 1 / math.log(2)
 
@@ -36,49 +35,71 @@ def decode(actions: Array, caps: Array, weights: Array, x: Array) -> None:
 
 
 @inlined
-def _measure_link(gains: Array, noise: Array, x: Array, measured: Array, b: int, i: int) -> None:
-    """On long rows memory is the limit, so this reads three streams of gains at once."""
-    links, carriers = x.shape[1:]
-    third = (links - 1) // 3 if carriers > _SHORT_ROW else 0
-    for k in range(0, carriers, WIDTH):
-        left = carriers - k
-        heard = load(noise, (b, i, k), left)
-        for rest in range(3 * third, links - 1):
-            j = _other(rest, i)
-            heard = add_product(heard, load(gains, (b, i, j, k), left), load(x, (b, j, k), left))
-        store(measured, (b, i, k), left, heard)
-    for n in range(third):
-        senders = _other(n, i), _other(n + third, i), _other(n + 2 * third, i)
-        for k in range(0, carriers, WIDTH):
-            left = carriers - k
-            heard = load(measured, (b, i, k), left)
-            for j in senders:
-                gain, power = load(gains, (b, i, j, k), left), load(x, (b, j, k), left)
-                heard = add_product(heard, gain, power)
-            store(measured, (b, i, k), left, heard)
-
-
-@inlined
 def _other(number: int, link: int) -> np.uint64:
     """Counts the links but `link`. Unsigned, so that indexing needs no test for a negative."""
     return np.uint64(number + (number >= link))
 
 
-@lean_kernel
 def measure(gains: Array, noise: Array, x: Array, measured: Array) -> None:
-    games, links, carriers = x.shape
+    """Each length of row has its own kernel, so that a game compiles only the one that it needs."""
+    carriers = x.shape[2]
+    kernel = _measure_long if carriers > _SHORT_ROW else _measure_short
+    (_measure_one_carrier if carriers == 1 else kernel)(gains, noise, x, measured)
+
+
+@lean_kernel
+def _measure_one_carrier(gains: Array, noise: Array, x: Array, measured: Array) -> None:
+    """Flat, so that the compiler sees neighbouring entries and vectorises over senders."""
+    games, links, _ = x.shape
     flat_gains, flat_x = gains.reshape(-1), x.reshape(-1)
     for b in range(games):
         for i in range(links):
-            if carriers > 1:
-                _measure_link(gains, noise, x, measured, b, i)
-                continue
-            # Flat, so that the compiler sees neighbouring entries and vectorises over senders.
             total, row, powers = noise[b, i, 0], (b * links + i) * links, b * links
             for j in range(links):
                 heard = flat_gains[np.uint64(row + j)] * flat_x[np.uint64(powers + j)]
                 total += heard if j != i else 0.0
             measured[b, i, 0] = total
+
+
+@inlined
+def _hear(
+    gains: Array, noise: Array, x: Array, measured: Array, b: int, i: int, first: int
+) -> None:
+    """Write the noise at link i, and the interference from the other links from `first` on."""
+    links, carriers = x.shape[1:]
+    for k in range(0, carriers, WIDTH):
+        left = carriers - k
+        heard = load(noise, (b, i, k), left)
+        for number in range(first, links - 1):
+            j = _other(number, i)
+            heard = add_product(heard, load(gains, (b, i, j, k), left), load(x, (b, j, k), left))
+        store(measured, (b, i, k), left, heard)
+
+
+@lean_kernel
+def _measure_short(gains: Array, noise: Array, x: Array, measured: Array) -> None:
+    for b in range(x.shape[0]):
+        for i in range(x.shape[1]):
+            _hear(gains, noise, x, measured, b, i, 0)
+
+
+@lean_kernel
+def _measure_long(gains: Array, noise: Array, x: Array, measured: Array) -> None:
+    """Memory is the limit, so this reads three streams of gains at once."""
+    games, links, carriers = x.shape
+    third = (links - 1) // 3
+    for b in range(games):
+        for i in range(links):
+            _hear(gains, noise, x, measured, b, i, 3 * third)
+            for n in range(third):
+                senders = _other(n, i), _other(n + third, i), _other(n + 2 * third, i)
+                for k in range(0, carriers, WIDTH):
+                    left = carriers - k
+                    heard = load(measured, (b, i, k), left)
+                    for j in senders:
+                        gain, power = load(gains, (b, i, j, k), left), load(x, (b, j, k), left)
+                        heard = add_product(heard, gain, power)
+                    store(measured, (b, i, k), left, heard)
 
 
 @lean_kernel
@@ -190,32 +211,3 @@ def observe(
     for f in range(extra):
         for n in range(x.size):
             out[np.uint64(n * width + BASIC_FEATURES + f)] = limits[np.uint64(n * extra + f)]
-
-
-@lean_kernel
-def play(
-    gains: Array,
-    noise: Array,
-    direct: Array,
-    caps: Array,
-    weights: Array,
-    snr: Array,
-    of_limits: Array,
-    signal: Array,
-    per_unit: Array,
-    actions: Array,
-    x: Array,
-    measured: Array,
-    link_rates: Array,
-    basic: Array,
-    features: Array,
-) -> None:
-    """A whole step, a few games at a time, so that each stage finds its input in the cache."""
-    block = max(1, _BLOCK // x[0].size)
-    for first in range(0, len(x), block):
-        s = slice(first, first + block)
-        decode(actions[s], caps[s], weights[s], x[s])
-        measure(gains[s], noise[s], x[s], measured[s])
-        rates(direct[s], x[s], measured[s], link_rates[s])
-        fixed = snr[s], of_limits[s], signal[s], per_unit[s]
-        observe(*fixed, x[s], measured[s], basic[s], features[s])
