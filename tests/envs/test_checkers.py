@@ -17,6 +17,13 @@ CASES = [
     ("siso-fading-v0", {"reward": "regret", "observation": "global", **IMPAIRED}),
     ("mimo-cognitive-v0", {"reward": "externality", "observation": "neighbours", **IMPAIRED}),
     ("mimo-small-v0", {"reward": "sum-rate", "observation": "global"}),
+    ("siso-small-v0", {"action": "discrete"}),
+    pytest.param(  # before the first step there is no action or payoff to show
+        "siso-small-v0",
+        {"observation": "payoff"},
+        marks=pytest.mark.filterwarnings("ignore:Observation numpy array is all zeros"),
+    ),
+    ("gaussian-ic-v0", {"observation": "graph"}),
 ]
 IDS = ("nashgym/InterferenceChannel-v0", "nashgym/SingleLink-v0")
 every_case = pytest.mark.parametrize(("scenario", "options"), CASES)
