@@ -114,7 +114,8 @@ class AecChannel(HasOptions, parallel_to_aec_wrapper[str, Array, Array]):
     def step(self, action: Array | None) -> None:
         self.env.core.require_reset()
         if self.env.agents:
-            action = self.env.check_action(self.agent_selection, action)
+            checked = self.env.check_action(self.agent_selection, action)
+            action = checked.reshape(self.env.core.action_space.shape)
         elif action is not None or not self.agents:
             raise ValueError("The episode is over: step each agent with None, then call reset().")
         super().step(action)
