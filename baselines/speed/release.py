@@ -1,4 +1,4 @@
-"""Today's code against release 0.1.0 and its own portable path, in processes that take turns."""
+"""Today's code against an earlier release and its own portable path, in processes that take turns."""
 
 import io
 import json
@@ -68,7 +68,7 @@ def against_release() -> Iterator[Row]:
                 np.testing.assert_allclose(ours["results"], theirs["results"], rtol=1e-6)
             ours, theirs = (median(one[n]["seconds"] for one in rounds) for n in (0, 1))
             work = f"256 games of `{scenario}`, {reward}"
-            yield speed_up(work, ours, "release 0.1.0", theirs, target)
+            yield speed_up(work, ours, f"commit {COMMIT}", theirs, target)
 
 
 def portable_path() -> Iterator[Row]:

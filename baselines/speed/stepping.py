@@ -1,6 +1,6 @@
 """Time episodes of the vector environment for another process: a line of JSON in, and one out.
 
-It uses only what release 0.1.0 had, so that it can run on that release too.
+It uses only what the earlier release had, so that it can run on that one too.
 """
 
 import functools
