@@ -1,4 +1,4 @@
-"""Today's code against an earlier release and its own portable path, in processes that take turns."""
+"""This code against an earlier release and its own portable path, in processes that take turns."""
 
 import io
 import json
