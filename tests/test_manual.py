@@ -15,8 +15,6 @@ from tests.manual import BLOCK, PRINTED, agree, blocks_of
 ROOT = Path(__file__).parents[1]
 README, DOCS = ROOT / "README.md", sorted(ROOT.glob("docs/*.md"))
 FRAMEWORKS = ("rllib_ppo.py", "torchrl_ppo.py", "sionna_channels.py")
-# What a training run prints depends on the machine, so these pages need not show it.
-TRAINING = ("training.md", "wireless-learning.md", "constrained-learning.md")
 
 
 def text_of(page):
@@ -29,19 +27,19 @@ def run(arguments, folder):
     return done.stdout
 
 
-def check(text, folder, must_show=True):
+def check(text, folder):
     (folder / "page.md").write_text(text, encoding="utf-8")
     run([ROOT / "tests/manual.py", "page.md"], folder)
     for block, printed in zip(blocks_of(text), json.loads(text_of(folder / PRINTED)), strict=True):
         if block.code.startswith("python examples/"):
             continue  # the test of that example compares its output
-        if block.shown or (must_show and block.language == "python"):
+        if block.shown or block.language == "python":
             assert agree(block.shown, printed), f"{block.code}\nprints\n{printed}"
 
 
 @pytest.mark.parametrize("page", DOCS, ids=lambda page: page.name)
 def test_a_page_prints_what_it_shows(page, tmp_path):
-    check(text_of(page), tmp_path, must_show=page.name not in TRAINING)
+    check(text_of(page), tmp_path)
 
 
 @pytest.mark.parametrize(

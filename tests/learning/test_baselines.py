@@ -86,6 +86,7 @@ def test_the_command_lists_every_recipe(capsys):
     text, brace, rest = capsys.readouterr().out.partition("{")
     assert json.loads(brace + rest) == list_baselines()
     assert set(list_baselines()) == {f"baseline:{name}" for name in RECIPES}
+    assert "nash-strong-v0 and 7 more" in text  # its recipe lists some of them twice
     for name, training in [
         ("siso", "by gradients through the game"),
         ("siso-small", "with the simulator's counterfactuals"),

@@ -71,7 +71,7 @@ def list_baselines() -> dict[str, dict[str, Any]]:
             **{key: design[key] for key in ("observation", "network")},
             **{key: run["settings"][key] for key in ("algorithm", "reward")},
             "training": checkpoint.training(),
-            "scenarios": [run["scenario"], *run["settings"].get("also", ())],
+            "scenarios": [*dict.fromkeys([run["scenario"], *run["settings"].get("also", ())])],
             "steps": run["steps"],
             "seeds": len(folders),
         }
