@@ -1,4 +1,4 @@
-"""Hints for mistyped names. No hint is better than one to a name that means something else."""
+"""Spelling in messages: plurals, and hints for mistyped names."""
 
 import re
 from collections.abc import Collection, Mapping
@@ -7,12 +7,17 @@ _SHORTEST_ABBREVIATION = 3
 _SHORTEST_WORD_WITH_A_WRONG_LETTER = 5  # "rx" is no misspelling of "tx", nor "pga" of "pda"
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def suggestion(
     name: str, known: Collection[str], aliases: Mapping[str, str] | None = None
 ) -> str | None:
     """What `name` stands for, if it is an alias, or one slip away from just one known name.
 
-    Case and separators do not count. A slip is one letter, or a name cut short.
+    Case and separators do not count. A slip is one letter, or a name cut short. No hint is better
+    than one to a name that means something else.
     """
     meanings = {**(aliases or {}), **{one: one for one in known}}
     for resembles in (_same, _one_slip, _cut_short):

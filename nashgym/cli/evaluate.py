@@ -15,6 +15,7 @@ from nashgym.cli.common import (
     progress_bar,
     resolve_scenario,
 )
+from nashgym.spelling import counted
 
 
 def evaluate(
@@ -79,7 +80,8 @@ def evaluate(
     if as_json:
         print_json(result.to_dict())
     else:
-        print(f"{source.name}: last step of {episodes} held-out episodes, with 95% intervals\n")
+        played = counted(episodes, "held-out episode")
+        print(f"{source.name}: last step of {played}, with 95% intervals\n")
         print(result.to_text(columns))
         for number in at_round or ():
             print(f"\nRound {number}\n{result.at_round(number)}")

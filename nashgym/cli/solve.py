@@ -12,6 +12,7 @@ from nashgym.cli.common import (
     print_json,
     resolve_scenario,
 )
+from nashgym.spelling import counted
 
 FIELDS = (
     *("method", "converged", "iterations", "messages"),
@@ -84,7 +85,7 @@ def solve(
     else:
         outcome = "converged" if solution.converged else "did NOT converge"
         print(f"{source.name}, seed {seed}: {game}")
-        print(f"{solution.method} {outcome} in {solution.iterations} iterations")
+        print(f"{solution.method} {outcome} in {counted(solution.iterations, 'iteration')}")
         if rates is not None:
             print(f"sum rate  {rates.sum():.4f} bit")
             print(f"rates     {' '.join(f'{rate:.3f}' for rate in rates)}")

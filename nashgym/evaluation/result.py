@@ -15,6 +15,7 @@ from nashgym.evaluation import tables
 from nashgym.evaluation.metrics import HEADLINE, METRICS, fractions
 from nashgym.evaluation.record import Record, arrays
 from nashgym.evaluation.statistics import Estimate, Resampled, bootstrap
+from nashgym.spelling import counted
 from nashgym.storage import as_path, write_atomically
 
 if TYPE_CHECKING:
@@ -207,8 +208,8 @@ class Evaluation(Mapping[str, Scores]):
             plots.legend_of_panel(ax, names)
             return figure
         plots.legend_below(figure, names)
-        title = f"{self.setup['scenario']:.80}, {self.setup['episodes']} held-out episodes"
-        figure.suptitle(plots.literal(title))
+        played = counted(self.setup["episodes"], "held-out episode")
+        figure.suptitle(plots.literal(f"{self.setup['scenario']:.80}, {played}"))
         return figure
 
     def save(self, path: str | os.PathLike[str], metrics: Sequence[str] | None = None) -> Path:

@@ -21,6 +21,7 @@ from nashgym.solvers.prices import Priced, PriceSetter
 from nashgym.solvers.selection import Ptra
 from nashgym.solvers.solution import ConvergenceWarning
 from nashgym.solvers.sum_rate import rate_weights, require_radio, wmmse_rounds
+from nashgym.spelling import counted
 
 NEW_RATE_SHARE = 0.05  # how much of each new rate a link's mean rate takes in
 SISO_ROUNDS, MIMO_ROUNDS = 100, 20  # of WMMSE in a step; one with matrices costs far more
@@ -205,7 +206,8 @@ class Equilibrium(Player):
         if core.games is not self.solved:
             self.solved, progress = core.games, run_method(core.games, tol=1e-8)
             if missing := np.count_nonzero(~(progress.gap <= 1e-8)):
-                message = f"No equilibrium was found in {missing} games; playing the last try."
+                games = counted(missing, "game")
+                message = f"No equilibrium was found in {games}; playing the last try."
                 warnings.warn(message, ConvergenceWarning, stacklevel=2)
             self.actions = core.encode(progress.x)[:, self.links]
             self.sent += central_messages(core.games, core.profile, core.measured)

@@ -20,6 +20,7 @@ from nashgym.solvers.merits import InterferenceMerit, Merit
 from nashgym.solvers.methods import ALGORITHMS, ALIASES, run_method
 from nashgym.solvers.schedules import Asynchronous
 from nashgym.solvers.solution import ConvergenceWarning, Solution
+from nashgym.spelling import counted
 
 EQUILIBRIUM_TOL = 1e-8
 
@@ -234,7 +235,8 @@ def _warn_of_failures(
     name = method if isinstance(method, str) else method.name
     measure, advice = _measure_and_advice(game, solution, method)
     which = f" on {len(failures)} of {len(solutions)} games" if len(solutions) > 1 else ""
-    when = "" if solution.bound is not None else f"after {solution.iterations} iterations "
+    rounds = counted(solution.iterations, "iteration")
+    when = "" if solution.bound is not None else f"after {rounds} "
     warnings.warn(
         f"Method {name!r} did not converge{which}: {when}the {measure} is {gap:.2g}, "
         f"above tol={tol:g}. {advice}",

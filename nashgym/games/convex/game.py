@@ -20,6 +20,7 @@ from nashgym.games.convex.model import Model
 from nashgym.games.convex.players import Function, Players
 from nashgym.games.convex.verify import verify
 from nashgym.sets import Shape
+from nashgym.spelling import counted
 
 # What a user's function raises when it is handed arrays of the wrong shape.
 _MISFITS = (ValueError, TypeError, IndexError, AttributeError, AssertionError, DeprecationWarning)
@@ -166,7 +167,7 @@ class ConvexGame(Game):
         return self._batch
 
     def __repr__(self) -> str:
-        return f"ConvexGame({self.num_players} players)"
+        return f"ConvexGame({counted(self.num_players, 'player')})"
 
     @property
     def num_players(self) -> int:

@@ -23,6 +23,7 @@ from nashgym.games.mimo.observer import MimoObserver
 from nashgym.games.radio import RadioBatch, RadioGame, checked_shared_limits
 from nashgym.games.shared import InterferenceLimits
 from nashgym.games.utilities import Utility
+from nashgym.spelling import counted
 
 LARGEST_SNR = 1e14  # beyond it, the noise is lost in the round-off of a received covariance
 WORST_NOISE_CONDITION = 1e14
@@ -150,7 +151,8 @@ class MimoGame(RadioGame):
 
     def __repr__(self) -> str:
         links, _, carriers, rx, tx = self.channels.shape
-        return f"MimoGame({links} links, {carriers} carriers, {rx} x {tx} antennas{self._extras()})"
+        sizes = f"{counted(links, 'link')}, {counted(carriers, 'carrier')}"
+        return f"MimoGame({sizes}, {rx} x {tx} antennas{self._extras()})"
 
     @property
     def channels(self) -> Array:

@@ -23,6 +23,7 @@ from nashgym.games.siso.channel import SisoChannel
 from nashgym.games.siso.feasible import PowerSet
 from nashgym.games.siso.observer import SisoObserver
 from nashgym.games.utilities import Utility
+from nashgym.spelling import counted
 
 LARGEST_SNR = 1e60  # keeps every product in the kernels finite
 
@@ -145,7 +146,8 @@ class SisoGame(RadioGame):
 
     def __repr__(self) -> str:
         limits = 0 if self.pu_limits is None else self.pu_limits.shape[1]
-        sizes = f"{self.num_links} links, {self.num_carriers} carriers, {limits} limits"
+        counts = {"link": self.num_links, "carrier": self.num_carriers, "limit": limits}
+        sizes = ", ".join(counted(count, noun) for noun, count in counts.items())
         return f"SisoGame({sizes}{self._extras()})"
 
     @property

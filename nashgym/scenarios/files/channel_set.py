@@ -13,6 +13,7 @@ from nashgym.scenarios.base import Impairments, Scenario
 from nashgym.scenarios.files.data_scenario import DataScenario
 from nashgym.scenarios.files.units import direct_gains, warn_of_units
 from nashgym.scenarios.tables import DECIBEL_KEYS
+from nashgym.spelling import counted
 
 
 class ChannelSet:
@@ -40,7 +41,7 @@ class ChannelSet:
         """What was read: the counts, the range of the gains that are not zero, and any remarks."""
         samples, links, _, carriers, *antennas = self._values.shape
         counts = {"sample": samples, "link": links, "carrier": carriers}
-        parts = [f"{count:,} {name}{'s' * (count != 1)}" for name, count in counts.items()]
+        parts = [counted(count, name) for name, count in counts.items()]
         parts += [f"{antennas[0]} x {antennas[1]} antennas"] if antennas else []
         powers = np.abs(self._values) ** 2 if antennas else self._values
         if powers.any():
