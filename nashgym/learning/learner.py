@@ -23,6 +23,9 @@ with train_extra():
     from stable_baselines3.common.logger import Logger
 
 BOUNDS_WEIGHT = 0.3  # see CarrierPpoPolicy
+# With a thousand entries in an action, PPO's ratio of likelihoods can overflow and make the weights
+# NaN. An update stops at this divergence, which is far above any that learning needs.
+MOST_DIVERGENCE = 1e6
 SAC_ENTROPY = 0.02  # bits a carrier for each nat, shared among the action's entries
 SAC_MEMORY = 100  # steps of every slot
 
@@ -111,6 +114,7 @@ class Learner(Trainer):
             n_steps=recipe.max_cycles,
             batch_size=_nearest_divisor(size, recipe.batch_size),
             n_epochs=recipe.epochs,
+            target_kl=MOST_DIVERGENCE,
             **common,
         )
         self.env.usual_actions = lambda: model.policy.action_dist.mode().numpy()

@@ -366,3 +366,9 @@ def test_the_callback_scores_the_model_behind_its_normalisation():
     scores = nashgym.evaluate({"own": policy}, SMALL, 3, 1, baselines=(), max_cycles=4)["own"]
     assert [point["steps"] for point in callback.curve] == [0, 64, 128]
     assert callback.curve[-1]["sum_rate"] == pytest.approx(scores["sum_rate"].mean, rel=1e-5)
+
+
+def test_ppo_stays_finite_when_an_action_has_a_thousand_entries():
+    wide = nashgym.get_scenario(SMALL, links=2, carriers=1024, budget=1024)
+    run = train(wide, network="mlp", steps=256, games=8, max_cycles=4, learning_rate=0.01)
+    assert all(np.isfinite(array).all() for array in run.policy.weights.values())
