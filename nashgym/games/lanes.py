@@ -1,4 +1,4 @@
-"""Several doubles as one value, for loops over a few carriers, which Numba vectorises poorly.
+"""Several doubles as one value, since Numba vectorises neither short nor prefetching loops.
 
 `load` and `store` take C-ordered doubles, an index, and the number of entries `left` on the last
 axis. They touch no more than that many, and no more than WIDTH.
@@ -32,6 +32,11 @@ def add_product(total: float, a: float, b: float) -> float:
     return total + a * b
 
 
+@inlined
+def prefetch(array: Array, index: tuple, ahead: int) -> None:
+    """Ask the cache for the entry `ahead` places on. It is a hint, so it may do nothing."""
+
+
 if not (vars(numba.config)["DISABLE_JIT"] or os.environ.get("NASHGYM_PORTABLE_KERNELS") == "1"):
     try:
         from nashgym.games import vector_lanes
@@ -39,4 +44,4 @@ if not (vars(numba.config)["DISABLE_JIT"] or os.environ.get("NASHGYM_PORTABLE_KE
         pass
     else:
         WIDTH, load, store = vector_lanes.WIDTH, vector_lanes.load, vector_lanes.store
-        add_product = vector_lanes.add_product
+        add_product, prefetch = vector_lanes.add_product, vector_lanes.prefetch

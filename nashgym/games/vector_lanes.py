@@ -95,3 +95,14 @@ def add_product(typing: Any, total: Any, a: Any, b: Any) -> Any:
         return _call(builder, f"fmuladd.v{WIDTH}f64", _DOUBLES, *arguments[1:], arguments[0])
 
     return _LANES(_LANES, _LANES, _LANES), generate
+
+
+@_primitive
+def prefetch(typing: Any, array: Any, index: Any, ahead: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        first = _address(context, builder, signature, arguments)
+        wanted = builder.bitcast(builder.gep(first, [arguments[2]]), cgutils.voidptr_t)
+        for_reading, second_level, data = _INT(0), _INT(2), _INT(1)
+        _call(builder, "prefetch.p0", ir.VoidType(), wanted, for_reading, second_level, data)
+
+    return types.none(array, index, types.intp), generate

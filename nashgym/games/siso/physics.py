@@ -7,7 +7,7 @@ import numpy as np
 from nashgym.checks import Array
 from nashgym.games.compiled import inlined, lean_kernel
 from nashgym.games.features import feature, log2
-from nashgym.games.lanes import WIDTH, add_product, load, store
+from nashgym.games.lanes import WIDTH, add_product, load, prefetch, store
 
 BASIC_FEATURES = 3  # of each carrier: SNR, SINR and own power. Those of the limits follow.
 
@@ -85,9 +85,9 @@ def _measure_short(gains: Array, noise: Array, x: Array, measured: Array) -> Non
 
 @lean_kernel
 def _measure_long(gains: Array, noise: Array, x: Array, measured: Array) -> None:
-    """Memory is the limit, so this reads three streams of gains at once."""
+    """Memory is the limit, so this reads three streams of gains and asks for the next link's."""
     games, links, carriers = x.shape
-    third = (links - 1) // 3
+    third, ahead = (links - 1) // 3, links * carriers
     for b in range(games):
         for i in range(links):
             _hear(gains, noise, x, measured, b, i, 3 * third)
@@ -97,6 +97,7 @@ def _measure_long(gains: Array, noise: Array, x: Array, measured: Array) -> None
                     left = carriers - k
                     heard = load(measured, (b, i, k), left)
                     for j in senders:
+                        prefetch(gains, (b, i, j, k), ahead)
                         gain, power = load(gains, (b, i, j, k), left), load(x, (b, j, k), left)
                         heard = add_product(heard, gain, power)
                     store(measured, (b, i, k), left, heard)
