@@ -44,7 +44,7 @@ def real_number(
     name: str, value: object, low: float = -math.inf, high: float = math.inf, *, above: bool = False
 ) -> float:
     """A finite number in [low, high], or in (low, high] with `above`."""
-    if not isinstance(value, bool) and isinstance(value, numbers.Real):
+    if not isinstance(value, bool) and isinstance(value, (float, numbers.Real)):
         number = float(value)
         if math.isfinite(number) and low <= number <= high and not (above and number == low):
             return number
@@ -56,7 +56,7 @@ def real_number(
 
 def refuse_where(bad: Array, name: str, values: Array, expected: str) -> None:
     """Raise, naming the first entry that `bad` marks."""
-    if bad.any():
+    if np.count_nonzero(bad):
         index = tuple(int(i) for i in np.argwhere(bad)[0])
         entry = f"{name}{list(index)}" if index else name
         shown = "NaN" if np.isnan(values[index]) else f"{values[index]:g}"

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Sequence
+from types import EllipsisType
 from typing import Any
 
 import gymnasium
@@ -32,14 +33,15 @@ def _rewards_counted(core: Core) -> int:
     return 1 if core.reward_part.is_common else core.num_links
 
 
-def _joint_info(core: Core, rewards: Array) -> Info:
-    """Arrays with one entry a game."""
-    info = {"rewards": rewards}
-    for key, values in core.outcomes().items():
-        if key == "cost":
-            info[key] = values[:, 0]
-        else:
-            info[key + "s"] = values.copy()
+def _joint_info(core: Core, rewards: Array, games: int | EllipsisType) -> Info:
+    """Of one game, or of all."""
+    info = {"rewards": rewards[games]}
+    if core.is_radio:
+        info["rates"] = core.rates[games].copy()
+    if not core.pays_rates:
+        info["payoffs"] = core.payoffs[games].copy()
+    if core.has_shared_limits:
+        info["cost"] = core.violation()[games]
     return info
 
 
@@ -113,22 +115,16 @@ class InterferenceChannel(OneGameEnv):
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Array, Info]:
         observation = self._reset_core(seed, options).ravel()
-        return observation, self._info(np.zeros(self.core.payoffs.shape))
+        return observation, _joint_info(self.core, np.zeros(self.core.payoffs.shape), 0)
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, Info]:
         core = self.core
         observations, rewards = core.step(core.action_map.check(action, self._action_shape))
         if self._render_mode == "human":
             self.render()
-        info = self._info(rewards)
+        info = _joint_info(core, rewards, 0)
         reward = sum(info["rewards"].tolist()[: self._rewards_counted])
         return observations.ravel(), reward, False, core.truncated, info
-
-    def _info(self, rewards: Array) -> Info:
-        info = _joint_info(self.core, rewards)
-        for key in info:
-            info[key] = info[key][0]
-        return info
 
     def encode(self, profile: Any) -> Array:
         """The action that plays a feasible profile."""
@@ -215,7 +211,7 @@ class VectorChannel(Adapter, VectorEnv[Array, Array, Array]):
     def _results(self, observations: Array, rewards: Array) -> tuple[Array, Info]:
         if self._render_mode == "human":
             self._picture()
-        info = _joint_info(self.core, rewards)
+        info = _joint_info(self.core, rewards, ...)
         for key in tuple(info):
             info["_" + key] = self._everywhere.copy()
         return observations.reshape(self.num_envs, -1), info

@@ -194,6 +194,8 @@ def norms(x: Array) -> Array:
 
 def relative(nash_conv: Array, scale: Array) -> Array:
     """NashConv over the payoff scale, where 0 / 0 is 0 and anything else over 0 is infinite."""
+    if np.count_nonzero(scale) == scale.size:
+        return nash_conv / scale
     with np.errstate(divide="ignore"):
         return nash_conv / np.where(nash_conv == 0, 1.0, scale)
 

@@ -187,7 +187,7 @@ class RadioBatch(PlayableBatch):
         return self._tradeoff(measured).respond(terms, self._starts())
 
     def respond_widely(self, measured: Array, terms: Terms | None = None) -> Array:
-        if self.utility.rate_weights is not None:
+        if self.pays_rates or self.utility.rate_weights is not None:
             return self.respond(measured, terms)
         return self._tradeoff(measured).respond(terms, self._starts(), widely=True)
 

@@ -96,6 +96,7 @@ class _Channels:
             mean = self.mean if len(self.mean) == 1 else self.mean[games]
             response = self.multipath.response(games)[:, :, :, 0, 0]
             write_power_gains(response, self.sites.of_links(games), mean, gains[games])
+            del response  # so that the next block reuses its memory
         return gains
 
     def matrices(self) -> Array:

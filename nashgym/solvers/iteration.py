@@ -88,7 +88,7 @@ def iterate(
                     done |= (best > 0.5 * earlier_best) | (np.isinf(best) & (iteration > 0))
                     earlier_best = best
             done &= running
-            if done.any():
+            if np.count_nonzero(done):
                 end(done)
                 running &= ~done
                 left = np.flatnonzero(running)

@@ -57,3 +57,10 @@ class Solution:
     payoff_history: Array = field(repr=False)
     prices: Array | None = field(default=None, repr=False)
     bound: float | None = field(default=None, repr=False)
+
+
+def solution_of(values: tuple[Any, ...]) -> Solution:
+    """`Solution(*values)`, whose frozen fields would take a fifth of the time of `solve_all`."""
+    solution = object.__new__(Solution)
+    solution.__dict__.update(zip(Solution.__match_args__, values, strict=True))
+    return solution

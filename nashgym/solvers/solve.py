@@ -19,7 +19,7 @@ from nashgym.solvers.launch import refuse_class
 from nashgym.solvers.merits import InterferenceMerit, Merit
 from nashgym.solvers.methods import ALGORITHMS, ALIASES, run_method
 from nashgym.solvers.schedules import Asynchronous
-from nashgym.solvers.solution import ConvergenceWarning, Solution
+from nashgym.solvers.solution import ConvergenceWarning, Solution, solution_of
 from nashgym.spelling import counted
 
 EQUILIBRIUM_TOL = 1e-8
@@ -216,7 +216,7 @@ def _solutions(
     bounds = nothing if progress.bounds is None else progress.bounds.tolist()
     each = zip(games, progress.x, rows, spans, prices, bounds, strict=True)
     return [
-        Solution(game.unpack(x), *row, nash_conv[span], payoffs[span], price, bound)  # type: ignore[call-arg]
+        solution_of((game.unpack(x), *row, nash_conv[span], payoffs[span], price, bound))
         for game, x, row, span, price, bound in each
     ]
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from numba.core import event
 
+import nashgym
 from nashgym.games.siso import physics
 
 
@@ -28,14 +29,28 @@ def test_measuring_agrees_with_numpy_and_stays_inside_its_arrays(links, carriers
     assert (np.delete(fenced, slice(8, -8)) == -1).all()
 
 
+@pytest.mark.parametrize("scenario", ["siso-small-v0", "cognitive-v0"])
+def test_a_step_on_many_carriers_equals_its_stages(scenario):
+    rngs = [np.random.default_rng(seed) for seed in range(3)]
+    games = nashgym.get_scenario(scenario, carriers=21).start(rngs).games
+    actions = rngs[0].uniform(-1.2, 1.2, games.uniform().shape)
+
+    x = games.decode(actions)
+    measured = games.measure(x)
+    stages = x, measured, games.rates(x, measured), games.features(x, measured)
+
+    for played, expected in zip(games.play(actions), stages, strict=True):
+        np.testing.assert_allclose(played, expected, rtol=1e-6)
+
+
 PLAY = """
 import json, numpy as np, nashgym
 from nashgym.games import lanes
 rng = np.random.default_rng(0)
-gains = rng.exponential(size=(5, 5, 11))
+gains = rng.exponential(size=(5, 5, 19))
 gains[0, 0, 1] = 0
 game = nashgym.SisoGame(gains, mask=0.3)
-x = game.project(rng.random((5, 11)))
+x = game.project(rng.random((5, 19)))
 print(json.dumps([lanes.WIDTH, [*game.rates(x), *game.regret(x)]]))
 """
 

@@ -1,6 +1,5 @@
 """What single-antenna links observe."""
 
-from collections.abc import Sequence
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -13,8 +12,6 @@ from nashgym.games.shared import InterferenceLimits
 from nashgym.games.siso import physics
 from nashgym.games.siso.channel import SisoChannel
 from nashgym.games.siso.feasible import PowerSet
-
-_BLOCK = 2**14  # entries at a time, so that each stage of a step finds its input in the cache
 
 # Fading channels need a new observer at each step, while their limits stay.
 _OF_SETS: WeakKeyDictionary[PowerSet, tuple[Array, Array, Array]] = WeakKeyDictionary()
@@ -47,7 +44,6 @@ class SisoObserver(Observer):
         # The features that play does not change, and the scales of the two that it does.
         self._fixed = log_scale(signal / channel.noise), of_limits, signal, per_unit
         self._game = channel.gains, channel.noise, channel.direct, feasible.caps, feasible.weights
-        self._games_at_once = max(1, _BLOCK // signal[0].size)
         self._shape = (*signal.shape, physics.BASIC_FEATURES + of_limits.shape[3])
 
     def _room(self) -> tuple[Array, Array]:
@@ -73,20 +69,5 @@ class SisoObserver(Observer):
     def play(self, actions: Array) -> tuple[Array, Array, Array, Array]:
         shape, (basic, features) = actions.shape, self._room()
         x, measured, rates = np.empty(shape), np.empty(shape), np.empty(shape[:2])
-        groups = self._game, self._fixed, (actions, x, measured, rates, basic, features)
-        if (block := self._games_at_once) >= shape[0]:
-            _step(*groups)
-        else:
-            for first in range(0, shape[0], block):
-                _step(*([array[first : first + block] for array in group] for group in groups))
+        physics.play(self._game, self._fixed, (actions, x, measured, rates, basic, features))
         return x, measured, rates, features
-
-
-def _step(game: Sequence[Array], fixed: Sequence[Array], own: Sequence[Array]) -> None:
-    """One kernel for all the stages would save a microsecond, and take a second to compile."""
-    gains, noise, direct, caps, weights = game
-    actions, x, measured, rates, basic, features = own
-    physics.decode(actions, caps, weights, x)
-    physics.measure(gains, noise, x, measured)
-    physics.rates(direct, x, measured, rates)
-    physics.observe(*fixed, x, measured, basic, features)

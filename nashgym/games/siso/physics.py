@@ -9,6 +9,8 @@ from nashgym.games.compiled import inlined, lean_kernel
 from nashgym.games.features import feature, log2
 from nashgym.games.lanes import WIDTH, add_product, load, prefetch, store
 
+Arrays = tuple[Array, ...]
+
 BASIC_FEATURES = 3  # of each carrier: SNR, SINR and own power. Those of the limits follow.
 
 _SHORT_ROW = 16  # carriers; such rows lie so close together that one pass reads them best
@@ -212,3 +214,33 @@ def observe(
     for f in range(extra):
         for n in range(x.size):
             out[np.uint64(n * width + BASIC_FEATURES + f)] = limits[np.uint64(n * extra + f)]
+
+
+def play(game: Arrays, fixed: Arrays, own: Arrays) -> None:
+    """A whole step: `decode`, `measure`, `rates` and `observe`.
+
+    Small games go stage by stage, since one kernel for all four takes a second to compile.
+    """
+    gains, noise, direct, caps, weights = game
+    actions, x, measured, link_rates, basic, features = own
+    if x.shape[2] > _SHORT_ROW:
+        _play_long(game, fixed, own)
+    else:
+        decode(actions, caps, weights, x)
+        measure(gains, noise, x, measured)
+        rates(direct, x, measured, link_rates)
+        observe(*fixed, x, measured, basic, features)
+
+
+@lean_kernel
+def _play_long(game: Arrays, fixed: Arrays, own: Arrays) -> None:
+    """Game by game, so that each stage finds its input in the cache."""
+    (gains, noise, direct, caps, weights), (snr, of_limits, signal, per_unit) = game, fixed
+    actions, x, measured, link_rates, basic, features = own
+    for b in range(len(x)):
+        s = slice(b, b + 1)
+        decode(actions[s], caps[s], weights[s], x[s])
+        _measure_long(gains[s], noise[s], x[s], measured[s])
+        rates(direct[s], x[s], measured[s], link_rates[s])
+        unchanging = snr[s], of_limits[s], signal[s], per_unit[s]
+        observe(*unchanging, x[s], measured[s], basic[s], features[s])
