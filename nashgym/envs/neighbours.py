@@ -106,8 +106,8 @@ def _rank(losses: Array, keys: Array, ranked: Array) -> None:
     links, mask = len(losses), 1
     while mask < links:
         mask = 2 * mask + 1
-    for i in range(links):
-        for j in range(links):
+    for j in range(links):
+        for i in range(links):
             keys[j, i] = losses[i, j]
     _keep_largest(keys, mask, ranked[0])
     _keep_largest(losses, mask, ranked[1])
@@ -182,6 +182,7 @@ def _lay_out(local: Array, own: Array, pairs: Array, ranked: Array, k: int, out:
         for place in range(2 * NEIGHBOURS):
             pair = np.uint64(place * links + link)
             neighbour = np.uint64(ranked[pair])
-            for n in range(3):
-                row[_OWN + place * _EACH + n] = pairs[n, pair]
-                row[_OWN + place * _EACH + 3 + n] = own[_GAIN + n, neighbour]
+            of_pair = pairs[0, pair], pairs[1, pair], pairs[2, pair]
+            values = (*of_pair, own[_GAIN, neighbour], own[_WORTH, neighbour], own[_SINR, neighbour])
+            for n in range(_EACH):
+                row[np.uint64(_OWN + place * _EACH + n)] = values[n]

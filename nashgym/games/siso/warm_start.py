@@ -7,7 +7,7 @@ import math
 
 from nashgym.checks import Array
 from nashgym.games.compiled import subroutine
-from nashgym.games.siso.waterfill import DIRECTION, EXCESS, GAIN, HESSIAN, LEVEL
+from nashgym.games.siso.waterfill import DIRECTION, EXCESS, GAIN, HESSIAN, LEVEL, POWER, SLOPE
 
 MOST_STEPS = 6
 NEAR = 1e-6  # an excess from which one more step leaves only rounding
@@ -21,22 +21,24 @@ def follow_floor(work: Array, weights: Array, levels: Array, dual: Array) -> Non
     for m in range(limits):
         dual[LEVEL, m], is_warm = levels[m], is_warm or levels[m] > 0
     for _ in range(MOST_STEPS if is_warm else 0):
-        for m in range(limits):
-            dual[EXCESS, m] = -1.0
-            for n in range(m + 1):
-                dual[HESSIAN + m, n] = 0.0
         for k in range(carriers):
             cost, gain = 0.0, work[GAIN, k]
             for m in range(limits):
                 cost += dual[LEVEL, m] * weights[m, k]
-            if cost < gain:
-                share = 1 / (cost * gain)
-                power = (gain - cost) * share
-                slope = (gain * share) ** 2 if power < 1 else 0.0
-                for m in range(limits):
-                    dual[EXCESS, m] += weights[m, k] * min(power, 1.0)
-                    for n in range(m + 1):
-                        dual[HESSIAN + m, n] += weights[m, k] * weights[n, k] * slope
+            share = 1 / (cost * gain)
+            power, is_on = (gain - cost) * share, cost < gain
+            work[POWER, k] = min(power, 1.0) if is_on else 0.0
+            work[SLOPE, k] = (gain * share) ** 2 if is_on & (power < 1) else 0.0
+        for m in range(limits):
+            excess = -1.0
+            for k in range(carriers):
+                excess += weights[m, k] * work[POWER, k]
+            dual[EXCESS, m] = excess
+            for n in range(m + 1):
+                entry = 0.0
+                for k in range(carriers):
+                    entry += weights[m, k] * weights[n, k] * work[SLOPE, k]
+                dual[HESSIAN + m, n] = entry
         worst = _newton_step(dual, limits)
         if not worst < math.inf:
             return
