@@ -31,10 +31,10 @@ episodes and training seeds. All links move at once in each round.
 - *Stock PPO* is Stable-Baselines3's PPO with its `MlpPolicy`, trained model-free on each scenario
   apart. Its runs are short, at 150,000 to 500,000 agent steps, so it shows what a first try gets
   and not the most that PPO can do.
-- `baseline:siso` is a [learned update rule](../docs/training.md#the-learned-update-rule) with one
-  set of weights. It computes its exact best response, as the reference policies do and PPO does
-  not, and learns how to step towards it. It was trained on other channels of the eight suite
-  scenarios that have budgets alone, and on no other scenario.
+- `baseline:siso` is a [learned update rule](../docs/training.md#the-learned-update-rule). Each of
+  its seeds is one set of weights for every size. It computes its exact best response, as the
+  reference policies do and PPO does not, and learns how to step towards it. It was trained on other
+  channels of the eight suite scenarios that have budgets alone, and on no other scenario.
 
 `python baselines/leaderboard.py` writes this page from the installed weights, which
 `python baselines/retrain.py` trains from [recipes.toml](recipes.toml).
@@ -55,12 +55,15 @@ def stock_ppo(scenario: str) -> str:
 
 
 class StockPpo:
-    """Plays each scenario with the weights that training seed 0 gave on it."""
+    """Plays each scenario with the weights that one training seed gave on it."""
 
-    batched, training = True, "model-free, 1 seed on each scenario"
+    batched, training = True, "model-free on each scenario"
+
+    def __init__(self, seed: int) -> None:
+        self.name = f"seed-{seed}"
 
     def fit_environment(self, core: Any) -> None:
-        self.policy = load_policy(stock_ppo(core.scenario.name))
+        self.policy = load_policy(f"{stock_ppo(core.scenario.name)}/{self.name}")
 
     def __call__(self, observations: Any) -> Any:
         return self.policy(observations)
@@ -84,11 +87,12 @@ def table(result: Any, columns: Sequence[tuple[str, Any, str]]) -> str:
     return tables.markdown(rows, result.notes, words=(0, 1, 2))
 
 
-def nash_scores() -> str:
-    policies = {RULE: RULE, "stock PPO": StockPpo()}
-    result = nashgym.benchmark(policies, "nash", workers=1)
-    introduction = "The scores of [`nashgym benchmark`](../docs/benchmark.md), at its defaults."
-    return f"{introduction}\n\n{result.to_markdown()}"
+def suite_scores(suite: str, *learners: str) -> str:
+    policies = {name: seeds_of(name) for name in learners}
+    policies["stock PPO"] = [StockPpo(seed) for seed in range(3)]
+    command = f"[`nashgym benchmark --suite {suite}`](../docs/benchmark.md)"
+    result = nashgym.benchmark(policies, suite, workers=1)
+    return f"The scores of {command}, at its defaults.\n\n{result.to_markdown()}"
 
 
 def best_damping(scenario: str, episodes: int) -> Damped:
@@ -101,7 +105,7 @@ def best_damping(scenario: str, episodes: int) -> Damped:
 def suite_board(scenario: str) -> str:
     episodes = SUITE_EPISODES.get(scenario, 1000)
     damping = best_damping(scenario, episodes)
-    policies = {RULE: RULE, "stock PPO": seeds_of(stock_ppo(scenario))}
+    policies = {RULE: seeds_of(RULE), "stock PPO": seeds_of(stock_ppo(scenario))}
     policies |= {f"fixed damping of {damping.share:g}": damping}
     result = evaluate(
         policies | {n: n for n in LOCAL_REFERENCES}, scenario, episodes, max_cycles=16
@@ -126,6 +130,7 @@ class Board(NamedTuple):
     episodes: int
     baselines: tuple[str, ...] = ()
     seeks_sum_rate: bool = False
+    suits_the_rule: bool = True
 
 
 EQUILIBRIUM_BOARDS = (
@@ -139,6 +144,7 @@ EQUILIBRIUM_BOARDS = (
     Board("paper-siso-low-v0", 8, ("paper-siso",)),
     Board("paper-siso-high-v0", 8, ("paper-siso",)),
     Board("paper-mimo-v0", 2),
+    Board("energy-efficiency-v0", 200, ("energy-efficiency",), suits_the_rule=False),
 )
 SUM_RATE_BOARDS = (
     Board("siso-strong-v0", 500, ("siso-strong",), True),
@@ -149,14 +155,15 @@ SUM_RATE_BOARDS = (
 
 
 def board_text(board: Board) -> str:
-    policies: dict[str, Any] = {} if board.seeks_sum_rate else {RULE: RULE}
+    with_rule = board.suits_the_rule and not board.seeks_sum_rate
+    policies: dict[str, Any] = {RULE: seeds_of(RULE)} if with_rule else {}
     for name in (f"baseline:{name}" for name in board.baselines):
         entry = list_baselines()[name]
         words = [name, entry["algorithm"].upper(), f"{entry['reward']} reward"]
         words += [f"from {home}" for home in entry["scenarios"] if home != board.scenario]
         policies[", ".join(words)] = seeds_of(name)
-    if stock := list_baselines().get(stock_ppo(board.scenario)):
-        policies[f"stock PPO, {stock['reward']} reward"] = seeds_of(stock_ppo(board.scenario))
+    stock = stock_ppo(board.scenario)
+    policies[f"stock PPO, {list_baselines()[stock]['reward']} reward"] = seeds_of(stock)
     references = ("wmmse", "pricing", "blind") if board.seeks_sum_rate else ("damped", "blind")
     policies |= {name: name for name in references}
     solved = ["wmmse"] if board.seeks_sum_rate else []
@@ -181,7 +188,8 @@ method for that, and the last column compares with one run of it on the last rou
 finds a local maximum at best, so 100% is not the optimum.
 """
 SHARED = """500 episodes of `shared-limit-v0`. Read the violation and the sum rate beside the
-regret, since a fixed division of the limits has little regret too.
+regret, since a fixed division of the limits has little regret too. The learner has three seeds,
+trained by gradients through the game. Stock PPO has one, and its reward ignores the limits.
 [Learning under shared limits](../docs/constrained-learning.md) explains the rows.
 """
 
@@ -191,8 +199,9 @@ def written_by(script: str, function: str, introduction: str = "") -> str:
 
 
 SECTIONS: dict[str, tuple[str, Callable[[], str]]] = {
-    "nash": ("The nash suite", nash_scores),
+    "nash": ("The nash suite", partial(suite_scores, "nash", RULE)),
     "nash-rounds": ("The nash suite, scenario by scenario", nash_rounds),
+    "classic": ("The classic suite", partial(suite_scores, "classic")),
     "shared-limits": ("Shared limits", partial(written_by, "shared_limit.py", "board", SHARED)),
     "sum-rate": ("The sum-rate suite", partial(written_by, "sum_rate.py", "sum_rate_suite")),
     "fairness": ("Proportional fairness", partial(written_by, "sum_rate.py", "fairness")),

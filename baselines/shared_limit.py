@@ -1,4 +1,4 @@
-"""Print shared-limit-v0's board of violation and regret: python baselines/shared_limit.py"""
+"""The leaderboard's section on shared limits: violation beside regret."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -80,6 +80,7 @@ def best_damping() -> Damped:
 def board(episodes: int = 500) -> str:
     damping = best_damping()
     policies = {LEARNER: [load_policy(f"{LEARNER}/seed-{n}") for n in range(SEEDS)], **FIXED_RULES}
+    policies["stock PPO"] = f"{LEARNER}-mlp"
     policies |= {f"damped by {damping.share:g}": damping} | {name: name for name in REFERENCES}
     result = evaluate(policies, episodes)
     columns = [
@@ -93,7 +94,3 @@ def board(episodes: int = 500) -> str:
         cells = [tables.cell(metric, part[name][metric], True) for _, part, metric in columns]
         rows.append([name, record.knows, *cells])
     return tables.markdown(rows, result.notes, words=(0, 1))
-
-
-if __name__ == "__main__":
-    print(board())

@@ -71,18 +71,19 @@ def board_text(board: Board) -> str:
 def boards() -> list[Board]:
     large = nashgym.get_scenario("cellular-v1", links=100, geometry={"cells": 20})
     small, cellular = [n / 2 for n in range(-2, 8)], ("cellular-local", "d2d")
+    stock = "cellular-v1-mlp"
     solved = ("wmmse", "best-wmmse", "optimum")
     return [
         Board(
             "gaussian-ic-v0",
             "gaussian-ic-v0",
             200,
-            ("gaussian-ic", "gaussian-ic-ppo"),
+            ("gaussian-ic", "gaussian-ic-ppo", "gaussian-ic-mlp"),
             small,
             solved,
         ),
-        Board("d2d-v0", "d2d-v0", 200, ("d2d",), range(50, 80, 3)),
-        Board("cellular-v1", "cellular-v1", 200, cellular, range(30, 66, 4)),
+        Board("d2d-v0", "d2d-v0", 200, ("d2d", "d2d-mlp"), range(50, 80, 3)),
+        Board("cellular-v1", "cellular-v1", 200, (*cellular, stock), range(30, 66, 4)),
         Board("cellular-v1, with 100 links in 20 cells", large, 40, cellular, range(38, 70, 4)),
     ]
 
@@ -94,7 +95,8 @@ sees one link's neighbours, and the other two see every channel.
 BOARDS = """The tables below show the last of 64 rounds, beside what was solved on that round's
 channel. The [manual](../docs/wireless-learning.md) describes the learners and the two threshold
 rules, whose levels are chosen on other channels. `cellular-v1` caps the SINR when it scores, which
-`cellular-local` was trained for and WMMSE does not know.
+`cellular-local` was trained for and WMMSE does not know. A name that ends in `-mlp` is stock PPO,
+with the neighbours observation and the sum rate as its reward.
 """
 
 
@@ -108,7 +110,7 @@ def sum_rate_suite() -> str:
 
 
 def fairness() -> str:
-    policies: dict[str, Any] = learners(["cellular-fair"])
+    policies: dict[str, Any] = learners(["cellular-fair", "cellular-fair-v1-mlp"])
     policies |= {"proportional-fair": "proportional-fair", "full power": "uniform"}
     options = {"episodes": FAIR_EPISODES, "max_cycles": FAIR_ROUNDS}
     fair = evaluate(policies, "cellular-fair-v1", **options)

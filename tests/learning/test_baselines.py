@@ -169,7 +169,7 @@ def test_the_suites_figures_are_what_the_policies_get(scenario):
 
 @pytest.mark.parametrize("scenario", SUITE)
 def test_every_suite_scenario_has_its_three_yardsticks(scenario):
-    for row in ("blind", "stock PPO .* model-free, [13] seeds?", r"baseline\\:siso"):
+    for row in ("blind", "stock PPO .* model-free, 3 seeds", r"baseline\\:siso .* 3 seeds"):
         assert re.search(rf"^\| {row} ", published(scenario), re.M)
 
 

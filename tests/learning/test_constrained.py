@@ -83,14 +83,15 @@ def test_the_installed_weights_keep_the_limits_with_little_regret():
 
 
 @pytest.mark.slow
-def test_the_manuals_board_is_what_the_policies_get():
+def test_the_leaderboards_figures_are_what_the_policies_get():
     def figures(text):
         """Without the priced policies, whose swings magnify any change in rounding."""
         rows = [row for row in text.splitlines() if row.startswith("| ") and "price" not in row]
         return [float(number) for number in re.findall(r"\d+\.\d+", "".join(rows))]
 
-    page = (ROOT / "docs" / "constrained-learning.md").read_text(encoding="utf-8")
-    assert figures(BOARD["board"]()) == pytest.approx(figures(page), rel=0.05, abs=0.01)
+    page = (ROOT / "baselines" / "leaderboard.md").read_text(encoding="utf-8")
+    section = page.partition("## Shared limits")[2].partition("\n## ")[0]
+    assert figures(BOARD["board"]()) == pytest.approx(figures(section), rel=0.05, abs=0.01)
 
 
 def test_the_weights_play_other_sizes():
