@@ -63,6 +63,9 @@ class NormalisedActions:
     def encode(self, games: PlayableBatch, x: Array) -> Array:
         return games.encode(x)
 
+    def decode(self, games: PlayableBatch, actions: Array) -> Array:
+        return games.decode(actions)
+
     def play(self, games: PlayableBatch, actions: Array) -> tuple[Array, Array, Array, Array]:
         return games.play(actions)
 
@@ -91,9 +94,12 @@ class PhysicalActions(NormalisedActions):
     def encode(self, games: PlayableBatch, x: Array) -> Array:
         return x.copy().view(np.float64).reshape(*x.shape[:2], -1)
 
-    def play(self, games: PlayableBatch, actions: Array) -> tuple[Array, Array, Array, Array]:
+    def decode(self, games: PlayableBatch, actions: Array) -> Array:
         wanted = actions.view(self.dtype).reshape(*actions.shape[:2], *self.strategy_shape)
-        x = games.project(wanted)
+        return games.project(wanted)
+
+    def play(self, games: PlayableBatch, actions: Array) -> tuple[Array, Array, Array, Array]:
+        x = self.decode(games, actions)
         measured = games.measure(x)
         return x, measured, games.payoffs(x, measured), games.features(x, measured)
 
@@ -135,11 +141,17 @@ class DiscreteActions(NormalisedActions):
         carrier = abs(x).reshape(heights.shape).argmax(axis=2)
         return (len(self.LEVELS) * carrier + level)[..., None]
 
-    def play(self, games: PlayableBatch, actions: Array) -> tuple[Array, Array, Array, Array]:
+    def _normalised(self, games: PlayableBatch, actions: Array) -> Array:
         carrier, level = np.divmod(actions.astype(np.int64), len(self.LEVELS))
         normalised = np.full((*actions.shape[:2], games.action_size), -1.0)
         np.put_along_axis(normalised, carrier, 2 * self.heights[level] - 1, axis=2)
-        return games.play(normalised)
+        return normalised
+
+    def decode(self, games: PlayableBatch, actions: Array) -> Array:
+        return games.decode(self._normalised(games, actions))
+
+    def play(self, games: PlayableBatch, actions: Array) -> tuple[Array, Array, Array, Array]:
+        return games.play(self._normalised(games, actions))
 
 
 ACTIONS = {

@@ -146,13 +146,18 @@ class Core:
         if self._impaired:
             actions = self._impaired.taken(actions)
         games = self.games
-        x, measured, payoffs, local = self.action_map.play(games, actions)
+        if self._impaired or games is not self.last_games:  # features found now would go unseen
+            x, local = self.action_map.decode(games, actions), None
+            measured = games.measure(x)
+            payoffs = games.payoffs(x, measured)
+        else:
+            x, measured, payoffs, local = self.action_map.play(games, actions)
         rewards = self.reward_part.pay(games, x, measured, payoffs)
         self.last_games, self.profile, self.measured, self.payoffs = games, x, measured, payoffs
         self.steps += 1
         self.is_unused_copy = False
         self.games = self.episodes.after(x, measured)
-        if self.games is games and not self._impaired:
+        if self.games is games and local is not None:
             self.sight = Sight(games, x, measured, local, actions, payoffs)
         else:
             self.sight = self._look(actions, payoffs)

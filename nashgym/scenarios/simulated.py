@@ -35,6 +35,7 @@ class _Sites:
             placed = settings.geometry.place(rngs, settings.links)
             self.positions, self.of_link, self.receivers = placed
             self.count = self.positions.shape[1]
+        self.in_order = np.arange(settings.links)[None] % self.count
 
     def by_link(self, values: Array) -> Array:
         """Turn (games, receivers, sites, ...) into (games, receivers, links, ...)."""
@@ -45,7 +46,7 @@ class _Sites:
     def of_links(self, games: slice) -> Array:
         """(games or 1, links): the site that each link sends from."""
         if self.of_link is None:
-            return np.arange(self.settings.links)[None] % self.count
+            return self.in_order
         return self.of_link[games]
 
     def draw_shadowing(self, receivers: int) -> Array:

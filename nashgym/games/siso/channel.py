@@ -20,7 +20,8 @@ class SisoChannel(Channel):
     def __init__(self, gains: Array, noise: ArrayLike) -> None:
         games, links, _, carriers = gains.shape
         self.gains = dense(gains, gains.shape)
-        self.direct = self.gains.reshape(games, links * links, carriers)[:, :: links + 1].copy()
+        pairs = self.gains.reshape(games, links * links, carriers)
+        self.direct = pairs.take(np.arange(0, links * links, links + 1), axis=1)
         self.noise = dense(noise, (games, links, carriers))
 
     @property

@@ -40,9 +40,10 @@ class SisoObserver(Observer):
         if feasible not in _OF_SETS:
             _OF_SETS[feasible] = _of_set(feasible)
         self.unit, per_unit, of_limits = _OF_SETS[feasible]
-        signal = channel.direct * self.unit
+        signal, snr = np.empty(self.unit.shape), np.empty(self.unit.shape, np.float32)
+        physics.at_equal_power(channel.direct, self.unit, channel.noise, signal, snr)
         # The features that play does not change, and the scales of the two that it does.
-        self._fixed = log_scale(signal / channel.noise), of_limits, signal, per_unit
+        self._fixed = snr, of_limits, signal, per_unit
         self._game = channel.gains, channel.noise, channel.direct, feasible.caps, feasible.weights
         self._shape = (*signal.shape, physics.BASIC_FEATURES + of_limits.shape[3])
 

@@ -21,19 +21,19 @@ _BITS_PER_NAT = 1 / math.log(2)
 def decode(actions: Array, caps: Array, weights: Array, x: Array) -> None:
     games, links, limits, carriers = weights.shape
     flat_actions, flat_x = actions.reshape(-1), x.reshape(-1)
+    flat_caps, flat_weights = caps.reshape(-1), weights.reshape(-1)
     for n in range(flat_x.size):
         flat_x[n] = 0.5 * min(max(flat_actions[n], -1.0), 1.0) + 0.5
-    for b in range(games):
-        for i in range(links):
-            heaviest = 1.0
-            for m in range(limits):
-                load = 0.0
-                for k in range(carriers):
-                    load += weights[b, i, m, k] * x[b, i, k]
-                heaviest = max(heaviest, load)
-            share = 1 / heaviest
+    for link in range(games * links):
+        heaviest, first = 1.0, link * carriers
+        for m in range(limits):
+            load, row = 0.0, (link * limits + m) * carriers
             for k in range(carriers):
-                x[b, i, k] *= share * caps[b, i, k]
+                load += flat_weights[np.uint64(row + k)] * flat_x[np.uint64(first + k)]
+            heaviest = max(heaviest, load)
+        share = 1 / heaviest
+        for k in range(carriers):
+            flat_x[np.uint64(first + k)] *= share * flat_caps[np.uint64(first + k)]
 
 
 @inlined
@@ -175,6 +175,16 @@ def externalities(gains: Array, noise: Array, x: Array, measured: Array, out: Ar
                     gain = caused / rest * signal / (total + signal)
                     excess, nats = _compound(excess, nats, gain)
             out[b, i] = _bits(excess, nats)
+
+
+@lean_kernel
+def at_equal_power(direct: Array, unit: Array, noise: Array, signal: Array, snr: Array) -> None:
+    """What each carrier would receive at the power `unit`, and that over the noise as a feature."""
+    gains, powers, floors = direct.reshape(-1), unit.reshape(-1), noise.reshape(-1)
+    received, features = signal.reshape(-1), snr.reshape(-1)
+    for n in range(received.size):
+        received[n] = own = gains[n] * powers[n]
+        features[n] = feature(own / floors[n])
 
 
 @inlined
