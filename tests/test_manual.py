@@ -15,6 +15,9 @@ from tests.manual import BLOCK, PRINTED, agree, blocks_of
 ROOT = Path(__file__).parents[1]
 README, DOCS = ROOT / "README.md", sorted(ROOT.glob("docs/*.md"))
 FRAMEWORKS = ("rllib_ppo.py", "torchrl_ppo.py", "sionna_channels.py")
+LONG_TRAINING = ("dqn_discrete.py", "own_training_loop.py", "sb3_ppo.py")
+MARKS = dict.fromkeys(FRAMEWORKS, pytest.mark.frameworks)
+MARKS |= dict.fromkeys(LONG_TRAINING, pytest.mark.slow)
 
 
 def text_of(page):
@@ -110,7 +113,7 @@ def test_the_docs_list_every_command_and_scenario():
 @pytest.mark.parametrize(
     "example",
     [
-        pytest.param(path, id=path.name, marks=[pytest.mark.frameworks] * (path.name in FRAMEWORKS))
+        pytest.param(path, id=path.name, marks=MARKS.get(path.name, ()))
         for path in sorted(ROOT.glob("examples/*.py"))
     ],
 )

@@ -183,6 +183,11 @@ def _lay_out(local: Array, own: Array, pairs: Array, ranked: Array, k: int, out:
             pair = np.uint64(place * links + link)
             neighbour = np.uint64(ranked[pair])
             of_pair = pairs[0, pair], pairs[1, pair], pairs[2, pair]
-            values = (*of_pair, own[_GAIN, neighbour], own[_WORTH, neighbour], own[_SINR, neighbour])
+            values = (
+                *of_pair,
+                own[_GAIN, neighbour],
+                own[_WORTH, neighbour],
+                own[_SINR, neighbour],
+            )
             for n in range(_EACH):
                 row[np.uint64(_OWN + place * _EACH + n)] = values[n]

@@ -106,7 +106,9 @@ def test_an_unknown_baseline_is_refused(name, reason):
 
 
 def test_the_first_releases_paths_still_load():
-    folders = list(BASELINES.glob("weights/*/seed-*"))
+    folders = list(BASELINES.glob("weights/*/seed-0"))
+    for name in ("siso-small", "siso-strong", "cognitive", "mimo-small"):
+        folders += [BASELINES / "weights" / name / f"seed-{seed}" for seed in (1, 2)]
     assert len([load_policy(folder) for folder in folders]) == 19
     old, new = BASELINES / "weights/siso-small/seed-1", "baseline:siso-small/seed-1"
     np.testing.assert_equal(load_policy(old).weights, load_policy(new).weights)
