@@ -206,7 +206,7 @@ class Equilibrium(Player):
         if core.games is not self.solved:
             self.solved, progress = core.games, run_method(core.games, tol=1e-8)
             if missing := np.count_nonzero(~(progress.gap <= 1e-8)):
-                games = counted(missing, "game")
+                games = counted(int(missing), "game")
                 message = f"No equilibrium was found in {games}; playing the last try."
                 warnings.warn(message, ConvergenceWarning, stacklevel=2)
             self.actions = core.encode(progress.x)[:, self.links]

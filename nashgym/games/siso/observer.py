@@ -45,7 +45,7 @@ class SisoObserver(Observer):
         # The features that play does not change, and the scales of the two that it does.
         self._fixed = snr, of_limits, signal, per_unit
         self._game = channel.gains, channel.noise, channel.direct, feasible.caps, feasible.weights
-        self._shape = (*signal.shape, physics.BASIC_FEATURES + of_limits.shape[3])
+        self._shape: tuple[int, ...] = (*signal.shape, physics.BASIC_FEATURES + of_limits.shape[3])
 
     def _room(self) -> tuple[Array, Array]:
         features = np.empty(self._shape, np.float32)

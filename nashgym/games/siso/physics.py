@@ -231,7 +231,7 @@ def play(game: Arrays, fixed: Arrays, own: Arrays) -> None:
 
     Small games go stage by stage, since one kernel for all four takes a second to compile.
     """
-    gains, noise, direct, caps, weights = game
+    (gains, noise, direct, caps, weights), (snr, of_limits, signal, per_unit) = game, fixed
     actions, x, measured, link_rates, basic, features = own
     if x.shape[2] > _SHORT_ROW:
         _play_long(game, fixed, own)
@@ -239,7 +239,7 @@ def play(game: Arrays, fixed: Arrays, own: Arrays) -> None:
         decode(actions, caps, weights, x)
         measure(gains, noise, x, measured)
         rates(direct, x, measured, link_rates)
-        observe(*fixed, x, measured, basic, features)
+        observe(snr, of_limits, signal, per_unit, x, measured, basic, features)
 
 
 @lean_kernel
