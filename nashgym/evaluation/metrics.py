@@ -56,6 +56,7 @@ METRICS = {
     "rounds": Metric("rounds to 1%, if settled"),
     "messages": Metric("messages"),
     "own_rate": Metric("own rate (bit)"),
+    "own_episode_payoff": Metric("own payoff over the episode", in_payoff=True),
     "own_regret": Metric("own regret", in_payoff=True),
     "own_relative_regret": Metric("own regret over own payoff", percent=True),
     "own_log_distance": Metric("mean log10 of own relative regret"),
@@ -131,13 +132,14 @@ class EpisodeTotals:
     """
 
     def __init__(self, env: BatchedEnv) -> None:
-        self.rates, self.penalties = np.zeros((2, env.num_games, env.num_links))
+        self.rates, self.payoffs, self.penalties = np.zeros((3, env.num_games, env.num_links))
         self.violation, self.last_unsettled = np.zeros((2, env.num_games))
         self.weight = 0.0
         self.log_distances: dict[str, Any] = {}
         self.recent: list[Mapping[str, Array]] = []  # scored 64 at a time, which is much faster
 
     def add(self, env: BatchedEnv, now: Mapping[str, Array], penalties: Array | float) -> None:
+        self.payoffs += env.payoffs
         if env.spec.has_shared_limits:
             self.violation += now["violation"]
             self.penalties += penalties
@@ -166,12 +168,14 @@ class EpisodeTotals:
     def metrics(self, env: BatchedEnv, regrets: Array, own_links: Array) -> dict[str, Array]:
         """Those of the whole episodes and of their last round, in which `regrets` were measured."""
         settled = self.last_unsettled < env.steps
+        earned = (self.payoffs - self.penalties) / env.steps
         values = {
             **{name: total / self.weight for name, total in self.log_distances.items()},
             "worst_regret": regrets.max(axis=1),
             "settled": settled,
             "rounds": np.where(settled, self.last_unsettled + 1, np.nan),
             "own_regret": regrets[:, own_links].mean(axis=1),
+            "own_episode_payoff": earned[:, own_links].mean(axis=1),
         }
         if env.spec.has_rates:
             values |= _of_rates(env, self.rates / env.steps, own_links)

@@ -235,3 +235,19 @@ def test_a_profile_that_breaks_a_shared_limit_is_far_from_equilibrium_in_every_m
     )
     ranking = nashgym.benchmark(["uniform", "damped"], [game], references=[], episodes=2)
     assert (ranking.rank("damped"), ranking.unsettled("uniform")) == (1, 1)
+
+
+def test_own_episode_payoff_is_the_mean_over_rounds_less_the_charge_for_shared_limits():
+    gains = np.array([[4.0, 0.5], [0.25, 2.0]])
+    game = SisoGame(gains[..., None] * [1.0, 0.3])
+    mixed = {"opponents": "damped", "links": [1], "max_cycles": 3, "keep_profiles": True}
+    result = evaluate("best-response", game, 2, baselines=[], **mixed)
+    rates = [game.rates(x)[1] for x in result.profiles["best-response"][0, 0]]
+    assert np.ptp(rates) > 1e-3
+    assert result["best-response"]["own_episode_payoff"].mean == pytest.approx(np.mean(rates))
+
+    # Two links at full power use twice a limit of 1, and so are charged all that they earn.
+    limited = SisoGame(np.eye(2), shared_gains=np.ones((2, 1, 1)), shared_limits=1.0)
+    scores = evaluate(lambda rows: np.ones((2, 1)), limited, 1, max_cycles=2)["<lambda>"]
+    assert (scores["own_rate"].mean, scores["violation"].mean) == pytest.approx((1, 1))
+    assert scores["own_episode_payoff"].mean == pytest.approx(0, abs=1e-9)
