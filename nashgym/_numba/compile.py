@@ -2,11 +2,11 @@
 
 Kernels stay serial because a process forked after a parallel Numba call dies.
 
-A few of Numba's private interfaces shorten compilation and announce it. No result depends on them.
-Each is looked up by `find_private`, and is left out if this version of Numba does not have it.
+Overrides of a few of Numba's private methods shorten compilation. No result depends on them.
+They apply only to the releases in `TESTED_VERSIONS`, since another might keep their names and
+change their meaning. Any other release compiles in its ordinary way, which takes longer.
 """
 
-import inspect
 import logging
 import pkgutil
 import time
@@ -15,6 +15,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import llvmlite
 import numba
 import numpy as np
 from llvmlite import binding as llvm
@@ -24,6 +25,12 @@ from nashgym.checks import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# Of Numba and llvmlite. Add a pair once all the tests pass with it, from an empty kernel cache.
+TESTED_VERSIONS = {("0.68", "0.50")}
+IS_TESTED = (
+    tuple(".".join(library.__version__.split(".")[:2]) for library in (numba, llvmlite))
+    in TESTED_VERSIONS
+)
 JIT_DISABLED = bool(getattr(numba.config, "DISABLE_JIT", False))
 NOTICE_INTERVAL_S = 10.0  # between notices while kernels compile
 # Reordered sums let loops vectorise. NaN and infinity keep their meaning.
@@ -49,17 +56,6 @@ def find_private(name: str) -> Any:
 _Compiler: Any = find_private("compiler:Compiler") or object
 _Library: Any = find_private("codegen:JITCodeLibrary") or object
 _CPU_OPTIONS = find_private("cpu:CPUTargetOptions")
-_unliteral = find_private("types:unliteral")
-_get_call_template = find_private("dispatcher:Dispatcher.get_call_template")
-_CAN_MERGE_LITERALS = (
-    _unliteral is not None
-    and _get_call_template is not None
-    and list(inspect.signature(_get_call_template).parameters) == ["self", "args", "kws"]
-)
-_CAN_OPTIMISE_ONCE = all(
-    hasattr(_Library, name)
-    for name in ("_optimize_final_module", "_finalize_final_module", "_get_module_for_linking")
-)
 
 
 class _KernelLibrary(_Library):
@@ -87,10 +83,7 @@ class _KernelLibrary(_Library):
 
     def _optimize_final_module(self) -> None:
         if self.effort:
-            try:
-                self._optimise_without_unrolling()
-            except (AttributeError, TypeError):  # another version of Numba or llvmlite
-                super()._optimize_final_module()
+            self._optimise_without_unrolling()
         for callee in self.optimised_callees:
             self._final_module.link_in(callee._get_module_for_linking(), preserve=True)
 
@@ -112,23 +105,31 @@ class _KernelLibrary(_Library):
         super()._finalize_final_module()
 
 
-class _KernelCompiler(_Compiler):
-    """Shortens compilation, and logs it. It runs only for nashgym's kernels, on a cache miss."""
+class _LoggingCompiler(_Compiler):
+    """Says that kernels are compiling, from the hook that Numba documents for other compilers."""
 
     started = 0
     last_notice = 0.0
-    options: tuple[bool, int] | None = None  # for its `_KernelLibrary`
 
-    def compile_extra(self, function: Any, *args: Any, **kwargs: Any) -> Any:
-        state, warn = _KernelCompiler, logging.getLogger("nashgym").warning
+    def define_pipelines(self) -> Any:
+        state, warn = _LoggingCompiler, logging.getLogger("nashgym").warning
         if not state.started or time.monotonic() - state.last_notice > NOTICE_INTERVAL_S:
             first = "nashgym is compiling its kernels; later runs reuse them if they can be cached."
             later = f"nashgym has built {state.started} kernels, and is on the next."
             warn(later if state.started else first)
             state.last_notice = time.monotonic()
         state.started += 1
+        return super().define_pipelines()
+
+
+class _KernelCompiler(_LoggingCompiler):
+    """Shortens compilation. It runs only for nashgym's kernels, on a cache miss."""
+
+    options: tuple[bool, int] | None = None  # for its `_KernelLibrary`
+
+    def compile_extra(self, function: Any, *args: Any, **kwargs: Any) -> Any:
         self.options = getattr(function, "library_options", None)
-        if _CAN_OPTIMISE_ONCE and self.options:
+        if self.options:
             codegen, name = self.state.targetctx.codegen(), function.__qualname__
             self.state.library = _KernelLibrary(codegen, name, *self.options)
         return super().compile_extra(function, *args, **kwargs)
@@ -169,16 +170,16 @@ def _compile(
     }
     options |= {"nogil": True, "error_model": "numpy", "fastmath": _SAFE_FAST_MATH}
     options["inline"] = inline
-    if hasattr(_Compiler, "compile_extra"):
-        options["pipeline_class"] = _KernelCompiler
+    if hasattr(_Compiler, "define_pipelines"):
+        options["pipeline_class"] = _KernelCompiler if IS_TESTED else _LoggingCompiler
     try:
         # Unoptimised code holds the addresses of its callees, so it is cached only in its callers.
         dispatcher = numba.njit(cache=effort != 0, **options)(function)
     except RuntimeError:  # no folder is writable
         dispatcher = numba.njit(**options)(function)
-    if _CAN_MERGE_LITERALS:  # Numba would compile a callee again for each constant passed to it
-        resolve = dispatcher.get_call_template
-        dispatcher.get_call_template = lambda args, kws: resolve([*map(_unliteral, args)], kws)
+    if IS_TESTED:  # Numba would compile a callee again for each constant passed to it
+        resolve, unliteral = dispatcher.get_call_template, numba.types.unliteral
+        dispatcher.get_call_template = lambda args, kws: resolve([*map(unliteral, args)], kws)
     return cast(Function, dispatcher)
 
 

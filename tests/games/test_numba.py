@@ -9,6 +9,7 @@ import runpy
 import subprocess
 import sys
 
+import llvmlite
 import numba
 import numpy as np
 import pytest
@@ -121,19 +122,22 @@ def four_times_the_sums(values):
 """
 
 
-@pytest.mark.parametrize("change", ["none", "removed", "replaced", "other passes"])
-def test_kernels_compile_when_private_interfaces_change(change, monkeypatch, tmp_path):
+@pytest.mark.parametrize("change", ["none", "numba", "llvmlite", "removed", "replaced"])
+def test_only_tested_versions_have_their_private_methods_overridden(
+    change, monkeypatch, tmp_path, caplog
+):
     def resolve_name(name):
         if change == "removed":
             raise ImportError(name)
         return type("Different", (), {})
 
+    has_interfaces = change not in ("removed", "replaced")
     with monkeypatch.context() as patch:
-        if change in ("removed", "replaced"):
+        if change != "none":
+            patch.setattr(llvmlite if change == "llvmlite" else numba, "__version__", "9.0.0")
+        if not has_interfaces:
             patch.setattr(pkgutil, "resolve_name", resolve_name)
         decorators = runpy.run_path(compile_module.__file__)
-    if change == "other passes":
-        decorators["_KernelLibrary"].__init__.__globals__["llvm"] = None
     (tmp_path / "kernels.py").write_text(KERNELS)
     module = {name: decorators[name] for name in re.findall(r"@(\w+)", KERNELS)}
     module |= {"__name__": __name__, "__file__": str(tmp_path / "kernels.py")}
@@ -144,13 +148,13 @@ def test_kernels_compile_when_private_interfaces_change(change, monkeypatch, tmp
 
     assert values.tolist() == [5, 10]
     assert module["four_times_the_sums"](values).tolist() == [36, 76]
-    has_interfaces = change in ("none", "other passes")
-    # The installed Numba has the interfaces, so the two calls share one compiled callee.
+    assert ("compiling its kernels" in caplog.text) == has_interfaces
     assert ("_nrt" in module["add"].targetoptions) == has_interfaces
-    assert len(module["add"].signatures) == (1 if has_interfaces else 2)
-    # With them, a subroutine has no machine code of its own.
+    # With the overrides, two calls share one compiled callee, which has no machine code of its own.
+    overridden = change == "none" and compile_module.IS_TESTED
+    assert len(module["add"].signatures) == (1 if overridden else 2)
     caller = module["quadrupled"]
-    assert ("available_externally" in caller.inspect_llvm(caller.signatures[0])) == has_interfaces
+    assert ("available_externally" in caller.inspect_llvm(caller.signatures[0])) == overridden
 
 
 def test_compiling_leaves_the_garbage_collector_alone():
