@@ -4,21 +4,20 @@ Parts are numbered through the settings and, within each, the seeds. Seeds that 
 a further group, numbered after all before it, so no part is ever renamed.
 """
 
-import csv
 import hashlib
 import itertools
 import logging
 import os
-import warnings
 from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
 
 from nashgym.documents import json_text, read_document
+from nashgym.evaluation import legacy
 from nashgym.evaluation.export import csv_bytes
 from nashgym.evaluation.result import Evaluation
-from nashgym.evaluation.sweep_plan import Curves, SweepPlan, without_defaults
+from nashgym.evaluation.sweep_plan import Curves, SweepPlan
 from nashgym.limits import MAX_TABLE_BYTES
 from nashgym.storage import read_bytes, write_atomically
 from nashgym.version import __version__
@@ -39,6 +38,7 @@ class SweepFolder:
         self.table_digests: list[str] = []
         self.probe_rollout: dict[str, Curves] | None = None
         self.stored = self._read_manifest() if os.path.lexists(self.manifest) else None
+        self.is_version_one = self.stored is not None and self.stored["version"] == 1
         if any(path.glob("part-*.json")) or os.path.lexists(self.table):
             if self.stored is None:
                 self._refuse("results but no sweep.json")
@@ -52,12 +52,8 @@ class SweepFolder:
             if place not in earlier and os.path.lexists(part):
                 self._refuse(f"a {part.name} that this sweep did not write")
         unfinished = not all(map(os.path.lexists, self.paths.values()))
-        if earlier and unfinished and self.stored is not None and self.stored["version"] == 1:
-            logging.getLogger(__name__).warning(
-                "%s was begun by an earlier nashgym, whose reference policies and impairments may "
-                "have played otherwise. For points that are alike, choose another folder.",
-                path,
-            )
+        if earlier and unfinished and self.is_version_one:
+            legacy.warn_of_mixed_points(path)
         if added:
             self._write_manifest()
 
@@ -98,11 +94,8 @@ class SweepFolder:
             stored = read_document(self.manifest, FORMAT, 1, FORMAT_VERSION)
         except ValueError as error:
             raise ValueError(f"{error} It was left as it is; choose another folder.") from None
-        if stored["version"] == 1:
-            stored["seeds"] = [stored.get("seeds")]
-            stored["arguments"] = without_defaults(stored.get("arguments"))
-        stored.setdefault("versions", {})  # release 0.1.0 did not write them
-        fields = {"fingerprint": [float]} if stored["version"] == 1 else _FIELDS
+        stored = legacy.upgraded_sweep(stored)
+        fields = legacy.VERSION_ONE_FIELDS if stored["version"] == 1 else _FIELDS
         for key, shape in {"seeds": [[int]], **fields}.items():
             if not _has_shape(stored.get(key), shape):
                 raise ValueError(f"{self.manifest} is damaged: its {key!r} cannot be read.")
@@ -134,8 +127,10 @@ class SweepFolder:
         if dropped := sorted(set(itertools.chain(*self.seed_groups)) - set(self.plan.seeds)):
             remedy = "seeds can only be added, so include them or choose another folder"
             self._refuse(f"a sweep with other seeds, {dropped!r:.60}", remedy)
-        if stored["version"] == 1:
-            self._check_first_sum_rates(stored["fingerprint"])
+        if self.is_version_one:
+            if not legacy.plays_as_version_one(stored, self.plan):
+                self._refuse(_OTHER_CONTENT)
+            legacy.warn_of_unchecked(self.path, self.plan)
         else:
             self._check_fingerprints(
                 stored["digests"], stored["versions"].get("nashgym") == __version__
@@ -170,27 +165,14 @@ class SweepFolder:
         if unmatched:
             self._refuse(f"{_OTHER_CONTENT}: policy {unmatched[0]!r} now plays otherwise")
 
-    def _check_first_sum_rates(self, stored: list[float]) -> None:
-        rates = iter(self.plan.first_sum_rates())  # of no fewer policies than were kept
-        if not all(any(np.isclose(old, new, 1e-5, 0) for new in rates) for old in stored):
-            self._refuse(_OTHER_CONTENT)
-        if unchecked := self.plan.unseen_by_version_one():
-            warnings.warn(
-                f"{self.path} is a sweep of format 1, which kept no record of {unchecked[0]}. "
-                "If that has changed since, choose another folder.",
-                stacklevel=5,
-            )
-
     def _check_table(self) -> list[str]:
         """The SHA-256 of results.csv, if there is one. It must be as this sweep wrote it."""
         if not os.path.lexists(self.table):
             return []
         content = read_bytes(self.table, MAX_TABLE_BYTES)
         ours = _sha(content) in self.table_digests
-        if self.stored is not None and self.stored["version"] == 1:  # which kept no digest
-            columns = [*self.plan.grid, "seed", "policy"]
-            header = content[:10_000].decode("utf-8-sig", "replace").splitlines()[:1]
-            ours = next(csv.reader(header), [])[: len(columns)] == columns
+        if self.is_version_one:
+            ours = legacy.is_version_one_table(content, self.plan)
         if not ours:
             self._refuse("a results.csv that was edited or is not this sweep's", "move it away")
         return [_sha(content)]

@@ -22,7 +22,7 @@ from nashgym.evaluation.evaluate import evaluate
 from nashgym.evaluation.fingerprint import Fingerprint, fingerprint
 from nashgym.evaluation.result import Evaluation
 from nashgym.limits import MAX_SEEDS, MAX_SWEEP_POINTS
-from nashgym.policies.factory import PolicyFactory, by_name, make_adapter, resolve, training_seeds
+from nashgym.policies.factory import PolicyFactory, by_name, resolve, training_seeds
 from nashgym.scenarios.base import Scenario
 from nashgym.scenarios.registry import ScenarioLike, get_scenario
 
@@ -102,7 +102,7 @@ class SweepPlan:
     @cached_property
     def fingerprints(self) -> dict[str, Fingerprint]:
         """Of the code and data of everything that `description` cannot spell out."""
-        given = {_policy(name): runs for name, runs in self.runs.items()}
+        given = {policy_label(name): runs for name, runs in self.runs.items()}
         given |= {f"argument {key}": value for key, value in self.arguments.items()}
         if self.arguments.get("opponents") is not None:  # a path stands for its weights
             given["argument opponents"] = resolve(self.arguments["opponents"])
@@ -120,7 +120,7 @@ class SweepPlan:
         if playing might change an object that cannot be copied.
         """
         unseeded = {name for name, one in self.fingerprints.items() if not one.repeatable}
-        if not (self.portable and unseeded <= set(map(_policy, self.runs))):
+        if not (self.portable and unseeded <= set(map(policy_label, self.runs))):
             return {}
         given = self._arguments | self._options[0]
         kept = {
@@ -132,30 +132,8 @@ class SweepPlan:
         return {
             name: {key: np.nan_to_num(curve).tolist() for key, curve in record.curves.items()}
             for name, record in result.records.items()
-            if _policy(name) not in unseeded
+            if policy_label(name) not in unseeded
         }
-
-    def first_sum_rates(self) -> list[float]:
-        """What a folder of version 1 kept: one step of equal power, and of each batched policy."""
-        batched = [p for runs in self.runs.values() for p in runs if getattr(p, "batched", False)]
-        rates = []
-        for policy in map(make_adapter, ("uniform", *batched)):
-            env = BatchedEnv(self.variants[0][0], observation=policy.observation)
-            observations = env.reset([np.random.default_rng(0)])
-            policy.setup(env, np.arange(env.num_links))
-            policy.reset(env)
-            env.step(policy.act(env, observations))
-            rates.append(float(env.rates.sum()))
-        return rates
-
-    def unseen_by_version_one(self) -> list[str]:
-        """The objects that `first_sum_rates` says nothing of."""
-        seen = {"the scenario"} | {
-            _policy(name)
-            for name, runs in self.runs.items()
-            if all(getattr(policy, "batched", False) for policy in runs)
-        }
-        return [name for name in self.fingerprints if name not in seen]
 
 
 def without_defaults(arguments: Any) -> Any:
@@ -166,7 +144,7 @@ def without_defaults(arguments: Any) -> Any:
     return {key: value for key, value in arguments.items() if (key, value) not in usual}
 
 
-def _policy(name: str) -> str:
+def policy_label(name: str) -> str:
     return f"policy {name!r}"
 
 
