@@ -30,8 +30,8 @@ from nashgym.learning.sb3_policies import CarrierModule, CarrierPpoPolicy, Carri
 from nashgym.learning.trainer import TrainConfig, Trainer, check_memory
 from nashgym.learning.vec_env import Infos, SharedPolicyVecEnv
 from nashgym.policies.single_link import Opponents
-from nashgym.policies.trained.base import NetworkConfig
-from nashgym.policies.trained.checkpoint import sb3_training, weight_shapes
+from nashgym.policies.trained.base import NetworkConfig, sb3_training
+from nashgym.policies.trained.checkpoint import weight_shapes
 from nashgym.scenarios.base import Scenario
 
 SELFISH_REWARDS = ("payoff", "rate", "regret")

@@ -1,24 +1,20 @@
 """What every trained policy has: a network's sizes, its weights, and the games that it supports."""
 
-import json
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
 
 from nashgym.checks import Array, numeric_array, one_of, whole_number
-from nashgym.documents import plain
 from nashgym.envs.core import BatchedEnv
 from nashgym.envs.observations import OBSERVATIONS
-from nashgym.envs.spaces import BASIC_FEATURES, other_meaning, own_limits
+from nashgym.envs.spaces import other_meaning, own_limits
 from nashgym.games.base import GameBatch
 from nashgym.limits import MAX_DEPTH, MAX_WIDTH
-from nashgym.scenarios.registry import CLASSIC_NAMES, ScenarioLike
+from nashgym.scenarios.registry import ScenarioLike
 
 MODEL_FREE = "model-free"
 COUNTERFACTUAL = "with the simulator's counterfactuals"
@@ -91,14 +87,15 @@ def observation_label(scenario: ScenarioLike, observation: str) -> dict[str, Any
     return dict(BatchedEnv(scenario, observation=observation).observation_space.nashgym)
 
 
-@lru_cache(64)
-def _recorded_label(name: str, keys_text: str, observation: str) -> dict[str, Any] | None:
-    """The label in a checkpoint's scenario, if that can be rebuilt without opening a file."""
-    keys = json.loads(keys_text)
-    if (keys and "data" not in keys) or name in CLASSIC_NAMES:
-        with suppress(ValueError):
-            return observation_label(keys or name, observation)
-    return None
+def sb3_training(settings: Any) -> str:
+    """The `training` label of PPO or SAC under these settings.
+
+    The regret and externality rewards are counterfactuals, whatever the baseline.
+    """
+    if not isinstance(settings, dict):
+        return "in an unrecorded way"
+    plain_reward = settings.get("reward") not in ("regret", "externality")
+    return MODEL_FREE if plain_reward and settings.get("baseline") == "critic" else COUNTERFACTUAL
 
 
 class TrainedPolicy(ABC):
@@ -114,7 +111,8 @@ class TrainedPolicy(ABC):
         requirements: What it needs of the games.
         fixed_config: The fields of `config` that have one value in all networks of its kind.
         trained_on: The label of the observations that it was trained on, if that is known.
-        run: Otherwise, what a checkpoint without that label records of its scenario.
+        run: What its checkpoint records of its scenario, if it was loaded from one.
+        check_unlabelled: Stands in for `trained_on` in an older checkpoint; see `legacy`.
         reads_any_layout: Whether it adapts to whatever features the games' observations have.
         layout: The label of the observations that it was last fitted to; see `envs.spaces`.
         centralised: Whether it needs the observations of all links at once.
@@ -126,6 +124,7 @@ class TrainedPolicy(ABC):
     layout: Mapping[str, Any]
     trained_on: Mapping[str, Any] | None = None
     run: Mapping[str, Any] | None = None
+    check_unlabelled: Callable[[BatchedEnv], str | None] | None = None
     reads_any_layout = False
     centralised = False
 
@@ -173,20 +172,8 @@ class TrainedPolicy(ABC):
         given, trained = env.observation_space.nashgym, self.trained_on
         if self.reads_any_layout:
             return None
-        if trained is None and self.run is not None:
-            name, keys = self.run.get("scenario", ""), self.run.get("scenario_keys")
-            if keys is not None and keys == plain(env.scenario.table):
-                return None
-            trained = _recorded_label(name, json.dumps(keys), self.observation)
-            # With one action and the basic features alone, no other game has these sizes.
-            is_plain = self.config.outputs == 1 and given.get("features") == [*BASIC_FEATURES]
-            if trained is None and not is_plain:
-                return (
-                    "its checkpoint does not say what its observations meant, and other games "
-                    "have the same sizes. Say which, with load_policy(folder, trained_on=scenario)"
-                )
         if trained is None:
-            return None
+            return self.check_unlabelled(env) if self.check_unlabelled else None
         if self.config.network != "mlp":  # the other networks treat all carriers alike
             given = given | {"carriers": trained.get("carriers")}
         return other_meaning(dict.fromkeys(given) | dict(trained), given)

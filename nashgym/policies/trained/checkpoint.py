@@ -22,14 +22,8 @@ from safetensors import SafetensorError, safe_open
 from nashgym.checks import Array, one_of
 from nashgym.documents import plain, read_document
 from nashgym.limits import MAX_TENSOR_BYTES
-from nashgym.policies.trained.base import (
-    COUNTERFACTUAL,
-    MODEL_FREE,
-    NetworkConfig,
-    Shapes,
-    TrainedPolicy,
-    observation_label,
-)
+from nashgym.policies.trained import legacy
+from nashgym.policies.trained.base import NetworkConfig, Shapes, TrainedPolicy, observation_label
 from nashgym.policies.trained.feedforward import FeedforwardPolicy
 from nashgym.policies.trained.incremental import IncrementalPolicy
 from nashgym.policies.trained.power_control import GraphPolicy, LinkPolicy
@@ -76,17 +70,6 @@ def weight_shapes(config: NetworkConfig) -> Shapes:
     return kind.shapes(config)
 
 
-def sb3_training(settings: Any) -> str:
-    """The `training` label of PPO or SAC under these settings.
-
-    The regret and externality rewards are counterfactuals, whatever the baseline.
-    """
-    if not isinstance(settings, dict):
-        return "in an unrecorded way"
-    plain_reward = settings.get("reward") not in ("regret", "externality")
-    return MODEL_FREE if plain_reward and settings.get("baseline") == "critic" else COUNTERFACTUAL
-
-
 def save_checkpoint(
     folder: Folder,
     policy: TrainedPolicy,
@@ -98,7 +81,8 @@ def save_checkpoint(
     outdated = {path for path, is_own in tensor_files(folder).items() if is_own}
     for part, arrays in {"weights": policy.weights, "trainer": trainer}.items():
         if arrays is not None:
-            content = safetensors.numpy.save(arrays, {"format": FORMAT})
+            ordered = {name: np.asarray(array, order="C") for name, array in arrays.items()}
+            content = safetensors.numpy.save(ordered, {"format": FORMAT})
             path = write_atomically(folder / f"{part}-{run['steps']}.safetensors", content)
             files[part] = {"name": path.name, "sha256": hashlib.sha256(content).hexdigest()}
     head = {"format": FORMAT, "version": FORMAT_VERSION, "design": asdict(policy.config)}
@@ -107,6 +91,18 @@ def save_checkpoint(
     write_atomically(folder / DOCUMENT, json.dumps(document, indent=1, allow_nan=False) + "\n")
     for path in outdated - {folder / file["name"] for file in files.values()}:
         path.unlink(missing_ok=True)
+
+
+def save_policy(policy: TrainedPolicy, folder: Folder, steps: int = 0) -> None:
+    """Write a checkpoint that `load_policy` opens as this policy, or write nothing and raise."""
+    kind, weights = NETWORKS.get(policy.config.network), policy.weights.values()
+    if type(policy) is not kind:
+        raise ValueError(
+            f"A checkpoint holds no code, so it cannot keep a {type(policy).__name__}."
+        )
+    if not all(array.dtype == np.float32 and np.isfinite(array).all() for array in weights):
+        raise ValueError("A checkpoint keeps only weights that are finite and float32.")
+    save_checkpoint(as_path(folder, "folder"), policy, {**(policy.run or {}), "steps": steps})
 
 
 def tensor_files(folder: Path) -> dict[Path, bool]:
@@ -137,7 +133,7 @@ class Checkpoint:
             problem = f"has no {DOCUMENT}" if os.path.exists(path) else "does not exist"
             raise ValueError(f"{path} {problem}. Expected a folder that `nashgym train` wrote.")
         self.folder = path
-        self.document = read_document(path / DOCUMENT, FORMAT, FORMAT_VERSION)
+        self.document = legacy.upgraded(read_document(path / DOCUMENT, FORMAT, FORMAT_VERSION))
 
     def damaged(self, reason: object) -> ValueError:
         return ValueError(f"The checkpoint in {self.folder} is damaged: {reason}.")
@@ -170,12 +166,6 @@ class Checkpoint:
             raise self.damaged(f"{name} holds numbers that are not finite")
         return arrays
 
-    def training(self) -> str:
-        """Version 1 may leave this label out, and then PPO or SAC trained the policy."""
-        if "training" in self.entry("run"):
-            return str(self.entry("run", "training", kind=str))
-        return sb3_training(self.entry("run").get("settings"))
-
     def policy(self) -> TrainedPolicy:
         given, weights = self.entry("design"), self.arrays("weights")
         try:
@@ -196,7 +186,7 @@ class Checkpoint:
                 raise self.damaged(f"run.{key} has the wrong type, in {run[key]!r:.40}")
         if label is not None and self.entry("trained_on", "kind", kind=str) != config.observation:
             raise self.damaged("trained_on names another observation than its design")
-        policy = NETWORKS[config.network](config, weights, self.training())
+        policy = NETWORKS[config.network](config, weights, self.entry("run", "training", kind=str))
         policy.trained_on = label
         policy.run = {key: run[key] for key in ("scenario", "scenario_keys") if key in run} or None
         return policy
@@ -242,6 +232,8 @@ def load_policy(folder: Folder, trained_on: ScenarioLike | None = None) -> Train
         if policy.trained_on not in (None, label):
             raise ValueError(f"{folder} records other observations than those of trained_on.")
         policy.trained_on = label
+    elif policy.trained_on is None:
+        legacy.restore_label(policy)
     return policy
 
 
@@ -264,7 +256,7 @@ def list_baselines() -> dict[str, dict[str, Any]]:
         baselines[name] = {
             **{key: network[key] for key in ("observation", "network")},
             **{key: run["settings"][key] for key in ("algorithm", "reward")},
-            "training": checkpoint.training(),
+            "training": run["training"],
             "scenarios": [*dict.fromkeys([run["scenario"], *run["settings"].get("also", ())])],
             "steps": run["steps"],
             "seeds": len(folders),

@@ -206,11 +206,57 @@ def test_an_installed_baseline_says_it_through_its_scenario(name, scenario, keys
         play(f"baseline:{name}", nashgym.get_scenario(scenario, **keys))
 
 
-def test_every_installed_scenario_can_be_rebuilt():
-    for name, about in list_baselines().items():
-        run, observation = load_policy(name).run, about["observation"]
-        label = base._recorded_label(run["scenario"], json.dumps(run["scenario_keys"]), observation)
-        assert label["kind"] == observation, name
+def test_every_installed_checkpoint_has_both_labels_and_they_are_its_scenarios():
+    for folders in checkpoint.installed().values():
+        documents = [json.loads((one / "checkpoint.json").read_text()) for one in folders]
+        run, observation = documents[0]["run"], documents[0]["design"]["observation"]
+        label = base.observation_label(run["scenario_keys"] or run["scenario"], observation)
+        for document in documents:
+            assert document["trained_on"] == label, folders
+            assert document["run"]["training"]
+
+
+def test_an_older_checkpoint_gets_its_labels_from_its_run(folder):
+    assert "trained_on" not in json.loads((folder / "checkpoint.json").read_text())
+    policy = load_policy(folder)
+    assert policy.trained_on == base.observation_label("siso-small-v0", "local")
+    assert policy.training == base.COUNTERFACTUAL
+
+
+@pytest.mark.parametrize("network", checkpoint.NETWORKS)
+def test_any_saved_policy_comes_back_whole(network, tmp_path):
+    if network == "incremental":
+        policy, scenario = random_incremental_policy(), "siso-small-v0"
+    else:
+        about = list_baselines()
+        policy = load_policy(next(name for name in about if about[name]["network"] == network))
+        scenario = policy.run["scenario"]
+    policy.training = "in a way of its own"
+    policy.weights = {name: np.asfortranarray(array) for name, array in policy.weights.items()}
+    checkpoint.save_policy(policy, tmp_path)
+    loaded = load_policy(tmp_path)
+    np.testing.assert_equal(loaded.weights, policy.weights)
+    for name in ("__class__", "config", "training", "trained_on"):
+        assert getattr(loaded, name) == getattr(policy, name)
+    gaps = [play(one, scenario)["it"]["nash_conv"].mean for one in (policy, loaded)]
+    assert gaps[0] == pytest.approx(gaps[1], rel=1e-5)
+
+
+def random_incremental_policy():
+    config = base.NetworkConfig("incremental", "linear", 4, 1, 8, 2)
+    rng, shapes = np.random.default_rng(0), checkpoint.weight_shapes(config)
+    weights = {name: rng.normal(size=(1, *s)).astype(np.float32) for name, s in shapes.items()}
+    return checkpoint.NETWORKS["incremental"](config, weights, base.MODEL_FREE)
+
+
+def test_a_policy_that_would_not_come_back_is_not_saved(tmp_path):
+    diverged, changed = load_policy(FIXTURE), load_policy(FIXTURE)
+    diverged.weights["scale"] = diverged.weights["scale"] * np.nan
+    changed.__class__ = type("Changed", (type(changed),), {})
+    for policy, reason in ((diverged, "finite"), (changed, "cannot keep a Changed")):
+        with pytest.raises(ValueError, match=reason):
+            checkpoint.save_policy(policy, tmp_path)
+    assert not list(tmp_path.iterdir())
 
 
 def fields(value, path=()):

@@ -10,9 +10,8 @@ from retrain import RECIPES
 
 import nashgym
 from nashgym.cli import main
-from nashgym.learning import list_baselines, load_policy, train
-from nashgym.learning.trainer import TrainConfig
-from nashgym.learning.training import make_config
+from nashgym.documents import plain
+from nashgym.learning import list_baselines, load_policy
 from nashgym.policies.trained.checkpoint import INSTALLED, Checkpoint
 
 BASELINES = Path(__file__).parents[3] / "baselines"
@@ -50,9 +49,8 @@ def test_every_stored_seed_meets_its_target(name):
 @pytest.mark.parametrize("name", TARGETS)
 def test_a_new_seed_meets_the_target(name):
     recipe = RECIPES[name]
-    check_target(
-        name, {"new": train(recipe["scenario"], seed=3, **recipe.get("settings", {})).policy}
-    )
+    run = nashgym.learning.train(recipe["scenario"], seed=3, **recipe.get("settings", {}))
+    check_target(name, {"new": run.policy})
 
 
 def test_the_small_weights_play_25_links_on_128_carriers():
@@ -63,14 +61,16 @@ def test_the_small_weights_play_25_links_on_128_carriers():
 
 
 @pytest.mark.parametrize("name", RECIPES)
-def test_the_stored_weights_come_from_todays_recipe(name):
+def test_the_stored_weights_have_what_their_recipe_states(name):
+    """Defaults may move on, while installed weights stay. Each checkpoint records its own."""
     recipe = RECIPES[name]
     scenario = nashgym.get_scenario(recipe["scenario"], **recipe.get("set", {}))
     for seed, folder in stored(name).items():
         run = Checkpoint(folder).entry("run")
-        settings = make_config(scenario, {"seed": seed, **recipe.get("settings", {})})
-        assert (run["scenario"], TrainConfig(**run["settings"])) == (scenario.name, settings)
-        assert run["steps"] >= settings.steps
+        stated = {"seed": seed, **recipe.get("settings", {})}
+        assert (run["scenario"], run["scenario_keys"]) == (scenario.name, plain(scenario.table))
+        assert stated.items() <= run["settings"].items()
+        assert run["steps"] >= run["settings"]["steps"]
 
 
 def test_the_command_lists_every_recipe(capsys):
@@ -99,6 +99,9 @@ def test_an_unknown_baseline_is_refused(name, reason):
         load_policy(f"baseline:{name}")
 
 
+@pytest.mark.skipif(
+    not (BASELINES / "weights/cellular").is_dir(), reason="this checkout has no symbolic links"
+)
 def test_the_first_releases_paths_still_load():
     folders = list(BASELINES.glob("weights/*/seed-0"))
     for name in ("siso-small", "siso-strong", "cognitive", "mimo-small"):

@@ -1,0 +1,43 @@
+"""Checkpoints of earlier releases, which may lack the labels `run.training` and `trained_on`."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from nashgym.documents import plain
+from nashgym.envs.core import BatchedEnv
+from nashgym.envs.spaces import BASIC_FEATURES
+from nashgym.policies.trained.base import TrainedPolicy, observation_label, sb3_training
+from nashgym.scenarios.registry import CLASSIC_NAMES
+
+
+def upgraded(document: dict[str, Any]) -> dict[str, Any]:
+    """A checkpoint's document with its `training` label. Where it had none, PPO or SAC trained."""
+    run = document.get("run")
+    if not isinstance(run, dict):  # which its reader reports
+        return document
+    return document | {"run": {"training": sb3_training(run.get("settings"))} | run}
+
+
+def restore_label(policy: TrainedPolicy) -> None:
+    """Set `trained_on` from the scenario in `policy.run`, if that needs no file to be rebuilt."""
+    if policy.run is None or policy.reads_any_layout:
+        return
+    name, keys = policy.run.get("scenario", ""), policy.run.get("scenario_keys")
+    if (keys and "data" not in keys) or name in CLASSIC_NAMES:
+        with suppress(ValueError):
+            policy.trained_on = observation_label(keys or name, policy.observation)
+    policy.check_unlabelled = partial(_unknown_meaning, keys, policy.config.outputs)
+
+
+def _unknown_meaning(keys: Mapping[str, Any] | None, outputs: int, env: BatchedEnv) -> str | None:
+    if keys is not None and keys == plain(env.scenario.table):
+        return None
+    # With one action and the basic features alone, no other game has these sizes.
+    if outputs == 1 and env.observation_space.nashgym.get("features") == [*BASIC_FEATURES]:
+        return None
+    return (
+        "its checkpoint does not say what its observations meant, and other games have the same "
+        "sizes. Say which, with load_policy(folder, trained_on=scenario)"
+    )
