@@ -1,5 +1,6 @@
 """Panels for figures. They use no pyplot, so they need no screen and keep no global state."""
 
+import colorsys
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocator, NullFormatter
@@ -23,6 +25,7 @@ Styles = Mapping[str, dict[str, Any]]  # by name, the arguments of a Matplotlib 
 
 FLOOR = 1e-7  # about what float32 actions can resolve
 CEILING = 1e3  # links that all stay silent are infinitely far from equilibrium
+PAGE_WIDTH, SMALL_TEXT = 7.0, 8  # inches and points: a grid is printed as it is drawn
 # The first _OWN colours are for users' policies, and the others for _REFERENCES in turn. They are
 # from Okabe and Ito's and Paul Tol's palettes. Markers and dashes tell lines apart in greyscale.
 COLOURS = (
@@ -50,12 +53,18 @@ def styles(names: Iterable[str]) -> Styles:
     names = list(names)
     numbers = {name: _REFERENCES.index(name) + _OWN for name in names if name in _REFERENCES}
     free = (number for number in itertools.count() if number not in numbers.values())
-    choices = {"color": COLOURS, "marker": _MARKERS, "linestyle": _DASHES}
-    numbers = {name: numbers[name] if name in numbers else next(free) for name in names}
-    return {
-        name: {key: values[number % len(values)] for key, values in choices.items()}
-        for name, number in numbers.items()
-    }
+    return {name: _look(numbers[name] if name in numbers else next(free)) for name in names}
+
+
+def _look(number: int) -> dict[str, Any]:
+    """Past the palettes, hues go round by the golden angle, so that none comes twice."""
+    if (beyond := number - len(COLOURS)) < 0:
+        colour = COLOURS[number]
+    else:
+        hue, lightness = (0.78 + 0.381966 * beyond) % 1, (0.62, 0.45, 0.28)[beyond % 3]
+        colour = to_hex(colorsys.hls_to_rgb(hue, lightness, 0.85))
+    marker, dashes = _MARKERS[number % len(_MARKERS)], _DASHES[number % len(_DASHES)]
+    return {"color": colour, "marker": marker, "linestyle": dashes}
 
 
 def panel_row(count: int) -> tuple[Figure, list[Axes]]:
@@ -63,11 +72,32 @@ def panel_row(count: int) -> tuple[Figure, list[Axes]]:
     return figure, list(figure.subplots(1, count, squeeze=False)[0])
 
 
-def panel_grid(count: int, most_columns: int = 4) -> tuple[Figure, list[Axes]]:
-    columns = min(count, most_columns)
-    rows = math.ceil(count / columns)
-    figure = Figure(figsize=(3.7 * columns, 2.9 * rows + 0.7), layout="constrained")
-    return figure, [figure.add_subplot(rows, columns, n + 1) for n in range(count)]
+def panel_grid(count: int) -> tuple[Figure, list[Axes]]:
+    """Panels at a page's width. The first sums up the others, and has the top row to itself."""
+    columns = 2 if count in (3, 5) else min(max(count - 1, 1), 3)
+    heights = [2.8] + [2.0] * math.ceil((count - 1) / columns)
+    width = PAGE_WIDTH if count > 1 else 0.65 * PAGE_WIDTH
+    figure = Figure(figsize=(width, sum(heights) + 0.6), layout="constrained")
+    # Apart, so that the first panel's long labels do not narrow the others.
+    parts = figure.add_gridspec(2, 1, height_ratios=[heights[0], sum(heights[1:]) or 1e-3])
+    below = parts[1].subgridspec(max(len(heights) - 1, 1), columns)
+    places = [parts[0] if count > 1 else parts[:], *(below[n] for n in range(count - 1))]
+    panels = [figure.add_subplot(place) for place in places]
+    for axes in panels:
+        axes.tick_params(labelsize=SMALL_TEXT)
+        axes.xaxis.label.set_fontsize(SMALL_TEXT)
+        axes.yaxis.label.set_fontsize(SMALL_TEXT)
+    return figure, panels
+
+
+def finish_panel(axes: Axes, title: str) -> None:
+    """Title a panel of a grid. The small ones get finer lines, and one label for a row."""
+    axes.set_title(literal(title), size=SMALL_TEXT + 1)
+    if axes is not axes.figure.axes[0]:
+        for line in axes.lines:
+            line.set(linewidth=0.7 * line.get_linewidth(), markersize=0.6 * line.get_markersize())
+    if (place := axes.get_subplotspec()) is not None and not place.is_first_col():
+        axes.set_ylabel("")
 
 
 def literal(text: str) -> str:
@@ -83,8 +113,12 @@ def _legend(where: Any, looks: Styles, **placement: Any) -> None:
 
 
 def legend_below(figure: Any, looks: Styles) -> None:
-    fitting = int(figure.get_figwidth() / (0.9 + 0.085 * max(map(len, looks))))
-    _legend(figure, looks, loc="outside lower center", ncols=max(fitting, 1))
+    if looks:
+        size = SMALL_TEXT * max(figure.get_figwidth() / PAGE_WIDTH, 1)
+        fitting = figure.get_figwidth() * 72 / size / (6 + 0.58 * max(map(len, looks)))
+        columns = max(int(fitting), 1)
+        _legend(figure, looks, loc="outside lower center", ncols=columns, fontsize=size)
+        figure.set_figheight(figure.get_figheight() + (len(looks) - 1) // columns * size / 48)
 
 
 def legend_of_panel(axes: Axes, looks: Styles) -> None:
@@ -111,12 +145,13 @@ def percent_scale(axis: Axis) -> None:
 
 def _say_if_floored(axes: Axes, smallest: float, **place: Any) -> None:
     if smallest < FLOOR:
-        note = f"values below {PERCENT(FLOOR)} are drawn there"
+        note = f"values below {PERCENT(FLOOR)}\nare drawn there"
         axes.text(s=note, transform=axes.transAxes, size=7, color="0.35", **place)
 
 
 def _distance_label(metric: str, has_shared_limits: bool) -> str:
-    return METRICS[metric].label + ", with any excess over limits" * has_shared_limits
+    label = METRICS[metric].label
+    return f"{label},\nwith any excess over limits" if has_shared_limits else label
 
 
 def convergence(
@@ -149,9 +184,9 @@ def convergence(
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter("{x:,.0f}")
     else:
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     if smallest < FLOOR:
-        axes.set_ylim(bottom=FLOOR / 8)
+        axes.set_ylim(bottom=FLOOR / 30)
     _say_if_floored(axes, smallest, x=0.02, y=0.01)
     percent_scale(axes.yaxis)
     tidy(axes)
@@ -163,15 +198,15 @@ def sum_rates(axes: Axes, records: Mapping[str, Record], looks: Styles) -> None:
         rounds, every = np.arange(1, len(rates) + 1), max(len(rates) // 5, 1)
         axes.plot(rounds, rates, markevery=every, markersize=5, **looks[name])
     axes.set(xlabel="round", ylabel="sum rate (bit)", ylim=(0, None))
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     tidy(axes)
 
 
 def learning_curves(axes: Axes, curves: Mapping[str, Sequence[Array]], looks: Styles) -> None:
     """Each curve is its steps, its mean score, and the low and high ends of its band."""
     for name, (steps, mean, _, _) in curves.items():
-        width = 1.0 if looks[name]["marker"] == "none" else 1.8
-        axes.plot(steps, mean, markersize=4, linewidth=width, label=literal(name), **looks[name])
+        width = 1.0 if looks[name]["marker"] == "none" else 1.4
+        axes.plot(steps, mean, markersize=3.5, linewidth=width, label=literal(name), **looks[name])
     axes.set_ylim(axes.get_ylim())  # the wide band of a few seeds must not flatten the curves
     for name, (steps, _, low, high) in curves.items():
         axes.fill_between(steps, low, high, color=looks[name]["color"], alpha=0.15, lw=0)

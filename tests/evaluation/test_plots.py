@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 import nashgym
+from nashgym.evaluation import plots
 from nashgym.evaluation.plots import styles
 
 QUICK = {"episodes": 4, "baselines": [], "external_regret": False, "workers": 1}
@@ -63,3 +65,20 @@ def test_a_reference_policy_looks_the_same_in_every_figure():
 def test_links_that_stay_silent_can_be_drawn():
     silent = {"silent": lambda rows: -np.ones((len(rows), 8))}
     assert len(drawn(nashgym.evaluate(silent, max_cycles=3, **QUICK).plot())) == 2
+
+
+def test_no_colour_comes_twice():
+    looks = styles(["damped", "blind", *map(str, range(100))]).values()
+    assert len({look["color"].lower() for look in looks}) == 102
+
+
+def test_a_grid_is_legible_at_a_pages_width():
+    figure, panels = plots.panel_grid(11)
+    names = [f"a learner with a long name, {n}" for n in range(20)]
+    plots.legend_below(figure, styles(names))
+    drawn(figure)
+    assert figure.get_figwidth() <= 7
+    assert min(text.get_size() for text in figure.findobj(Text) if text.get_text()) >= 8
+    legend = figure.legends[0].get_window_extent()
+    assert all(figure.bbox.contains(*corner) for corner in legend.corners())
+    assert all(axes.bbox.height > figure.dpi and not legend.overlaps(axes.bbox) for axes in panels)
