@@ -1,6 +1,7 @@
-"""Print full power and WMMSE on cellular-v1 beside the table of Nasir and Guo (2020).
+"""Print full power and WMMSE on cellular-v1 beside the rates of Nasir and Guo (2020).
 
-A drop is one placement of the users, followed for 2,500 slots. Theirs are means of five drops,
+Theirs are the expected outputs in the README of github.com/sinannasir/Power-Control-asilomar.
+A drop is one placement of the users, followed for 2,500 slots. They average five drops,
 so the table also gives the range that holds 95% of our means of five.
 """
 
@@ -11,7 +12,7 @@ from nashgym.scenarios.base import held_out_rngs
 
 SLOTS, SCORED_EVERY, WMMSE_ROUNDS = 2500, 100, 100
 # Cells, links, our drops, and their rates a link at full power and with WMMSE.
-ROWS = [(10, 20, 300, (0.91, 2.61)), (20, 40, 100, (0.68, 2.09)), (20, 100, 40, (0.17, 1.23))]
+ROWS = [(10, 20, 300, (0.91, 2.61)), (20, 40, 100, (0.60, 2.09)), (20, 100, 40, (0.17, 1.23))]
 
 
 def rates_by_drop(cells: int, links: int, drops: int) -> np.ndarray:
