@@ -18,6 +18,7 @@ STEPS = 3
 RAW = ("gains", "channels", "noise", "budget", "mask", "pu_gains", "pu_limits", "shared_limits")
 ACTIONS = ("normalised", "physical", "discrete")
 OBSERVATIONS = ("local", "neighbours", "graph", "global", "payoff")
+LINEAR_AND_PRICES = ("linear", "price", "linear-price")
 REWARDS = ("payoff", "regret", "rate", "sum-rate", "externality")
 
 
@@ -41,7 +42,7 @@ def fixed_actions(env, step):
     )
 
 
-def playthrough(scenario, read, **options):
+def playthrough(scenario, read, scale=1, **options):
     """What `read(env, observations, rewards)` gives after each step, or None if it is refused."""
     try:
         env = nashgym.parallel_env(scenario, **options)
@@ -50,7 +51,8 @@ def playthrough(scenario, read, **options):
     env.reset(seed=7)
     steps = []
     for step in range(STEPS):
-        observations, rewards, *_ = env.step(fixed_actions(env, step))
+        actions = {agent: scale * action for agent, action in fixed_actions(env, step).items()}
+        observations, rewards, *_ = env.step(actions)
         steps.append(read(env, list(observations.values()), list(rewards.values())))
     return summary(steps)
 
@@ -99,7 +101,27 @@ def impairments(scenario):
     return {k: playthrough(scenario, lambda _, o, r: o, **{k: v}) for k, v in changes.items()}
 
 
-PARTS = {f.__name__: f for f in (draws, held_out, actions, observations, rewards, impairments)}
+def relative_actions(scenario):
+    """Changes over the whole space end on the limits, and small ones mostly within them."""
+    play = partial(playthrough, scenario, lambda env, *_: env.profile, action="relative")
+    return {"large": play(), "small": play(scale=0.02)}
+
+
+def linear_and_prices(scenario):
+    play = partial(playthrough, scenario, lambda _, o, r: o)
+    found = {k: play(observation=k) for k in LINEAR_AND_PRICES}
+    # Floors can be thousands of times the other parts, and would hide them in a sum.
+    compressed = partial(playthrough, scenario, lambda _, o, r: np.arcsinh(o), observation="linear")
+    return found | {"compressed": compressed(scale=0.1, action="relative")}
+
+
+PARTS = {
+    part.__name__: part
+    for part in (
+        *(draws, held_out, actions, observations, rewards, impairments),
+        *(relative_actions, linear_and_prices),
+    )
+}
 
 
 def policy_profiles(policy, scenario):
