@@ -5,17 +5,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nashgym.algorithms.merits import interference_prices
 from nashgym.checks import Array
 from nashgym.envs.core import BatchedEnv
 from nashgym.envs.functions import GameFunction, require_game_function
 from nashgym.evaluation.statistics import Statistic, bounded_mean, proportion, ratio_of_sums
-from nashgym.games.base import FEASIBILITY_TOLERANCE, relative
+from nashgym.games.base import FEASIBILITY_TOLERANCE, GameBatch, relative
 from nashgym.games.radio import as_radio
+from nashgym.linalg import inner, norms
 from nashgym.solvers.merit_range import merit
 
 SETTLED = 0.01  # the relative NashConv within which an episode counts as settled
 NEAREST, FARTHEST = 1e-4, 100.0  # `log_distance` keeps relative NashConv within these
 LEAST_MEAN_RATE = 1e-6  # bits: what a starved link counts as in a logarithm
+SETTLING_SWEEPS, SETTLING_TOLERANCE = 20, 1e-5  # of `charged_merit`; the second is a relative move
 
 
 class Metric(NamedTuple):
@@ -39,6 +42,7 @@ METRICS = {
     "distance": Metric("distance to unique equilibrium", percent=True),
     "vs_selected": Metric("of selected equilibrium", percent=True),
     "merit": Metric("merit (weighted interference)"),
+    "charged_merit": Metric("merit that selection counts"),
     "selection": Metric("way to the best equilibrium", percent=True),
     "vs_wmmse": Metric("of WMMSE", percent=True),
     "vs_best_wmmse": Metric("of best WMMSE start", percent=True),
@@ -203,6 +207,8 @@ def _of_rates(env: BatchedEnv, mean_rates: Array, own_links: Array) -> dict[str,
         values["pu_interference"] = limit_use.mean(axis=1)
     if (weights := env.episode.merit_weights) is not None:
         values["merit"] = merit(env.last_games, env.profile, weights)
+        if not env.spec.has_shared_limits:
+            values["charged_merit"] = charged_merit(env.last_games, env.profile, weights)
     if has_fixed_weights(env):
         values["weighted_sum_rate"] = env.payoffs.sum(axis=1)
     return values
@@ -213,13 +219,33 @@ def has_fixed_weights(env: BatchedEnv) -> bool:
     return env.spec.payoff == "weighted rate" and not env.scenario.depends_on_play
 
 
+def charged_merit(games: GameBatch, x: Array, weights: Array) -> Array:
+    """(games,): the merit of an equilibrium, and a cautious one for a profile that is only near it.
+
+    A step of size d off an equilibrium moves the merit by about d, but NashConv only by d^2, so
+    the plain merit would reward it. With m_i for link i's part of the merit, this is the greater of
+
+        sum over i of max(m_i(x_i), m_i(best response to x)),
+
+    which no step by one link can lower, and the merit where sequential best responses lead from x.
+    """
+    prices = interference_prices(games, weights)
+    by_link = np.maximum(inner(prices, x), inner(prices, games.respond(games.measure(x))))
+    for _ in range(SETTLING_SWEEPS):
+        x, before = games.gauss_seidel_step(x), x
+        if (norms(x - before) <= SETTLING_TOLERANCE * norms(x)).all():
+            break
+    return np.maximum(by_link.sum(axis=1), inner(prices, x).sum(axis=1))
+
+
 def selection(samples: Mapping[str, Array], baselines: Mapping[str, Array]) -> Array:
     """Each episode's place between its worst equilibrium (0) and its best (1), in merit.
 
     It is 0 for an episode that ends unsettled, and NaN for a game with nothing to select.
     """
     best, worst = baselines[LEAST_MERIT], baselines[GREATEST_MERIT]
-    place = np.clip((worst - samples["merit"]) / (worst - best), 0, 1)
+    counted = samples.get("charged_merit", samples["merit"])  # a stored result may lack the first
+    place = np.clip((worst - counted) / (worst - best), 0, 1)
     return place * (relative_nash_conv(samples) <= SETTLED)
 
 

@@ -6,9 +6,9 @@ skewness `g = sum(u^3) / V^1.5` for each such source of error, an end of the int
 
     sqrt(sum over sources of V * (t + max(+-g, 0) * (2 z^2 + 1) / 6)^2)
 
-from the mean. Here t is Student's quantile for the source, and z the normal one. Weighting each
-variance by its own t is Banerjee's (1961) interval. The term in g is the Cornish-Fisher correction
-(Johnson, 1978), used only to widen the side of the longer tail.
+from the mean. Here t is Student's quantile for the source, and z the normal one. Each variance has
+its own t, so that many episodes cannot hide how few the seeds are. The term in g is the
+Cornish-Fisher correction (Johnson, 1978), used only to widen the side of the longer tail.
 """
 
 import math
