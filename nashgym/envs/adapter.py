@@ -8,9 +8,9 @@ from gymnasium.utils.seeding import np_random
 from nashgym.checks import Array, one_of, whole_number
 from nashgym.envs.core import BatchedEnv
 from nashgym.envs.options import IMPAIRMENTS, OPTIONS
-from nashgym.envs.step_budget import GAME_MODEL
 from nashgym.games.base import Game
 from nashgym.limits import MAX_CYCLES
+from nashgym.step_budget import GAME_MODEL
 
 if TYPE_CHECKING:
     from nashgym.envs.render import Screen

@@ -19,13 +19,13 @@ from nashgym.envs.observations import ObservationContext, global_state, is_centr
 from nashgym.envs.options import OPTIONS, refuse_unknown
 from nashgym.envs.rewards import make_reward
 from nashgym.envs.spaces import label_space
-from nashgym.envs.step_budget import ACTIVE_BUDGET, COUNTERFACTUAL, GLOBAL_VIEW, StepBudget
 from nashgym.envs.streams import Generators, generators
 from nashgym.games.base import FEATURE_BOUND, GameBatch
 from nashgym.games.radio import as_radio
 from nashgym.scenarios.base import EpisodeState, Impairments
 from nashgym.scenarios.registry import ScenarioLike, get_scenario
 from nashgym.spelling import counted
+from nashgym.step_budget import COUNTERFACTUAL, GLOBAL_VIEW, current_budget, note_privilege, rekey
 
 DEFAULT_SCENARIO = "siso-small-v0"
 DEFAULT_CYCLES = 64
@@ -61,7 +61,7 @@ class BatchedEnv:
         is_unused_copy: Whether this is a copy that has been neither reset nor stepped.
         chosen: The kinds of observation and action that were asked for, or None for a default.
         summed_rewards: How many players' rewards a joint reward adds up.
-        step_budget: In a training benchmark, what counts the steps of the `learning_links`.
+        learning_links: How many links' steps count against the budget of a training run.
     """
 
     current: EnvState
@@ -120,17 +120,20 @@ class BatchedEnv:
         self.rngs: Generators | None = None
         self.is_unused_copy = False
         self.chosen = {"observation": observation, "action": action}
-        self.step_budget: StepBudget | None = self.scenario.step_budget or ACTIVE_BUDGET.get()
-        self.learning_links = self.num_links
-        if callable(reward) or reward in ("regret", "externality"):
-            self.note_privilege(COUNTERFACTUAL)
-        if self.reward_rule.is_common or is_central(self.observation):
-            self.note_privilege(GLOBAL_VIEW)
+        self.learning_links, self._is_held_out = self.num_links, False
 
     def note_privilege(self, privilege: str) -> None:
-        """Tell a training benchmark that its learner has used more than a link knows."""
-        if self.step_budget is not None:
-            self.step_budget.note(privilege)
+        note_privilege(privilege, self.scenario)
+
+    def _meter(self, steps: int) -> None:
+        """In a training run, count agent steps, and note what this environment gives away."""
+        if budget := current_budget(self.scenario):
+            if callable(self.reward) or self.reward in ("regret", "externality"):
+                budget.note(COUNTERFACTUAL)
+            if self.reward_rule.is_common or is_central(self.observation):
+                budget.note(GLOBAL_VIEW)
+            budget.note_impairments(self.impairments)
+            budget.spend(steps, self._is_held_out)
 
     def _set_interface(self, observation: str | GameFunction, action: str) -> None:
         if callable(observation) and self.impairments.measurement_noise_db:
@@ -208,8 +211,11 @@ class BatchedEnv:
         Players start at the games' default profile. Returns their observations.
         """
         rngs = rngs or self.live_generators() or generators(None, self.num_games)
+        self._meter(0)
+        if not held_out:
+            rekey(rngs, self.scenario)
         episode = self.scenario.start(rngs, held_out)
-        self.rngs, self.is_unused_copy = rngs, False
+        self.rngs, self.is_unused_copy, self._is_held_out = rngs, False, held_out
         self._warm_starts: dict[int, GameBatch] = {}
         games, x = episode.games, episode.games.uniform()
         measured = games.measure(x)
@@ -225,8 +231,7 @@ class BatchedEnv:
         """Play actions that have passed `action_map.check`. Returns observations and rewards."""
         if self.rngs is None:
             self.require_reset()
-        if self.step_budget is not None:
-            self.step_budget.spend(self.num_games * self.learning_links)
+        self._meter(self.num_games * self.learning_links)
         state, impaired = self.current, self._impairment_model
         episode, games = state.episode, state.episode.games
         actions = np.ascontiguousarray(actions, np.float64).reshape(self.action_shape)

@@ -15,10 +15,10 @@ from nashgym.checks import Array, one_of, whole_number
 from nashgym.envs.adapter import RENDER_METADATA, Adapter, OneGame
 from nashgym.envs.core import DEFAULT_SCENARIO, BatchedEnv, EnvState
 from nashgym.envs.spaces import joint_space, vector_space
-from nashgym.envs.step_budget import COUNTERFACTUAL, GAME_MODEL
 from nashgym.envs.streams import generators, seeds_of
 from nashgym.games.base import Game
 from nashgym.scenarios.registry import ScenarioLike
+from nashgym.step_budget import COUNTERFACTUAL, GAME_MODEL
 
 Info = dict[str, Any]
 
@@ -242,7 +242,9 @@ class VectorGameEnv(Adapter, VectorEnv[Array, Array, Array]):
         """The actions that play one feasible profile in each game."""
         if len(profiles) != self.num_envs:
             raise ValueError(f"Expected {self.num_envs} profiles, got {len(profiles)}.")
-        packed = [g.pack_feasible(x, "profile") for g, x in zip(self.games, profiles, strict=True)]
+        self.core.require_reset()
+        games = self.core.games
+        packed = [games.game(n).pack_feasible(x, "profile") for n, x in enumerate(profiles)]
         return self.core.encode(np.concatenate(packed)).reshape(self._action_shape)
 
     def render(self) -> Any:

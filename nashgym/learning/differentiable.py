@@ -23,7 +23,6 @@ from torch import Tensor
 
 from nashgym.checks import Array
 from nashgym.envs.core import BatchedEnv
-from nashgym.envs.step_budget import GAME_MODEL
 from nashgym.learning.torch_games import (
     TorchSharedLimits,
     capped_rates,
@@ -48,6 +47,7 @@ from nashgym.policies.trained.power_control import (
 )
 from nashgym.scenarios.base import Impairments, Scenario
 from nashgym.scenarios.registry import get_scenario
+from nashgym.step_budget import GAME_MODEL, rekey
 
 FULL_WEIGHT_ROUND = 8  # earlier rounds count less, so that a rule may look ahead
 
@@ -185,6 +185,7 @@ class UnrolledTrainer(GradientTrainer):
         self, scenario: Scenario, rngs: list[np.random.Generator], rounds: int
     ) -> Iterator[Tensor]:
         """Each round's relative NashConv, with the timing and impairments of the environment."""
+        rekey(rngs, scenario)
         episode, impairments = scenario.start(rngs), scenario.impairments
         shifts_db = self.rng.uniform(-1, 1, 2) * self.config.spread_db
         games, revision = torch_games(episode.games, *shifts_db), episode.revision
@@ -275,6 +276,7 @@ class LagrangianTrainer(GradientTrainer):
 
     def unroll(self, rngs: list[np.random.Generator]) -> Iterator[Tensor]:
         """Each round's relative NashConv, mean sum rate and mean cost, as in the environment."""
+        rekey(rngs, self.scenario)
         episode = self.scenario.start(rngs)
         games, revision = TorchSharedLimits(episode.games), episode.revision
         last = now = games.measure(games.uniform[..., 0])
@@ -327,7 +329,7 @@ class SumRateTrainer(GradientTrainer):
         super().__init__(scenario, config, steps)
         self.is_graph = config.network == "graph"
         self.env = BatchedEnv(scenario, config.games, observation=config.observation)
-        self.env.step_budget = None  # `iterate` spends the steps
+        self.env.learning_links = 0  # `iterate` spends the steps
         links, features = self.env.num_links, self.env.observation_space.shape[0]
         self.iteration_steps = config.games * links * config.max_cycles
         batch_size = min(max(config.batch_size, links), self.iteration_steps)

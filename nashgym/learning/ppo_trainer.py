@@ -19,7 +19,13 @@ class StepCounter:
     def __init__(self, budget: Any) -> None:
         self.budget, self.spent = budget, 0
 
-    def spend(self, steps: int) -> None:
+    is_open = True
+
+    def rekey(self, _: Any) -> None: ...
+
+    note_impairments = rekey
+
+    def spend(self, steps: int, held_out: bool = False) -> None:
         if self.budget is not None:
             self.budget.spend(steps)
         self.spent += steps

@@ -23,7 +23,6 @@ from stable_baselines3.common.vec_env import VecEnv
 from nashgym.checks import Array
 from nashgym.envs.core import BatchedEnv
 from nashgym.envs.rewards import REWARDS
-from nashgym.envs.step_budget import COUNTERFACTUAL
 from nashgym.envs.streams import Generators
 from nashgym.games.radio import as_radio
 from nashgym.learning.sb3_policies import CarrierModule, CarrierPpoPolicy, CarrierSacPolicy
@@ -33,6 +32,7 @@ from nashgym.policies.single_link import Opponents
 from nashgym.policies.trained.base import NetworkConfig, sb3_training
 from nashgym.policies.trained.checkpoint import weight_shapes
 from nashgym.scenarios.base import Scenario
+from nashgym.step_budget import COUNTERFACTUAL
 
 SELFISH_REWARDS = ("payoff", "rate", "regret")
 MAX_CARRIER_STEPS = {"ppo": 20_000_000, "sac": 5_000_000}  # keeps a default run to minutes

@@ -14,11 +14,11 @@ from nashgym.checks import Array, one_of, real_number, whole_number
 from nashgym.envs.core import BatchedEnv
 from nashgym.envs.observations import OBSERVATIONS
 from nashgym.envs.rewards import REWARDS
-from nashgym.envs.step_budget import ACTIVE_BUDGET
 from nashgym.policies.reference import REFERENCE
 from nashgym.policies.trained.base import NetworkConfig, TrainedPolicy, observation_label
 from nashgym.policies.trained.checkpoint import NETWORKS, weight_shapes
 from nashgym.scenarios.base import Scenario
+from nashgym.step_budget import current_budget
 
 _CHOICES: dict[str, Collection[str]] = {
     "reward": REWARDS,
@@ -121,7 +121,7 @@ class Trainer(ABC):
 
     def __init__(self, scenario: Scenario, config: TrainConfig, steps: int = 0) -> None:
         self.scenario, self.config, self.steps = scenario, config, steps
-        self.budget = scenario.step_budget or ACTIVE_BUDGET.get()
+        self.budget = current_budget(scenario)
 
     @staticmethod
     @abstractmethod

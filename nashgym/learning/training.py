@@ -1,11 +1,9 @@
 """`train`: it completes the settings, trains in stages, and saves a checkpoint after each."""
 
-import copy
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from contextvars import copy_context
 from dataclasses import asdict, dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -18,7 +16,6 @@ from nashgym.checks import one_of
 from nashgym.documents import plain
 from nashgym.envs.core import DEFAULT_SCENARIO, BatchedEnv
 from nashgym.envs.options import checks_keywords
-from nashgym.envs.step_budget import ACTIVE_BUDGET
 from nashgym.learning import curve as curves
 from nashgym.learning.curve import CurvePoint
 from nashgym.learning.differentiable import LagrangianTrainer, SumRateTrainer, UnrolledTrainer
@@ -35,6 +32,7 @@ from nashgym.policies.trained.checkpoint import (
 )
 from nashgym.scenarios.base import Scenario
 from nashgym.scenarios.registry import ScenarioLike, get_scenario
+from nashgym.step_budget import unmetered
 from nashgym.storage import as_path, locked_folder
 from nashgym.version import __version__
 
@@ -192,16 +190,13 @@ def _train_in_stages(
 
 def _end_stage(trainer: Trainer, curve: list[CurvePoint], folder: Path | None) -> None:
     """Add the policy's scores to the curve, and save the run."""
-    scenario, policy, context = trainer.scenario, trainer.policy(), copy_context()
-    if trainer.budget is not None:  # nothing is learned from the curve, so it costs no steps
-        scenario = copy.copy(scenario)
-        scenario.step_budget = None
-        context.run(ACTIVE_BUDGET.set, None)
+    scenario, policy = trainer.scenario, trainer.policy()
     policy.batched = True  # even independent learners can be, as here they play all the links
     carriers = scenario.sample.num_players * trainer.label["carriers"]
     options = {"opponents": trainer.config.opponents, "max_cycles": CURVE_ROUND}
     options["episodes"] = min(math.ceil(CURVE_CARRIERS / carriers), MAX_CURVE_EPISODES)
-    curve.append(context.run(curves.curve_point, policy, trainer.steps, scenario, **options))
+    with unmetered():  # nothing is learned from the curve
+        curve.append(curves.curve_point(policy, trainer.steps, scenario, **options))
     if folder is not None:
         save_run(folder, trainer, curve)
 

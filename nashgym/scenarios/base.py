@@ -13,6 +13,7 @@ import numpy as np
 from nashgym.checks import Array, real_number, whole_number
 from nashgym.games.base import Game, GameBatch
 from nashgym.limits import MAX_DELAY
+from nashgym.step_budget import GAME_MODEL, StepBudget, note_privilege, rekey
 
 _HELD_OUT_STREAM = 0x6E617368
 
@@ -114,7 +115,7 @@ class Scenario(ABC):
     depends_on_play: bool = False
     table: Mapping[str, Any] | None = None  # its keys, if a scenario file can describe it
     summary: str = ""  # what was read, if its channels come from a file
-    step_budget: Any = None  # in a training benchmark, what counts its environments' steps
+    step_budget: StepBudget | None = None  # that of its training run; read it by `current_budget`
 
     def __repr__(self) -> str:
         return f"Scenario({self.name!r})"
@@ -159,6 +160,8 @@ class Scenario(ABC):
         It is a `SisoGame`, a `MimoGame` or a `ConvexGame`, as the scenario has it.
         """
         rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
+        note_privilege(GAME_MODEL, self)
+        rekey([rng], self)
         return self.start([rng]).games.game(0)
 
 

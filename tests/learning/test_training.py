@@ -1,3 +1,4 @@
+import copy
 import csv
 import json
 import shutil
@@ -5,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -16,17 +18,16 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import nashgym
 from nashgym.cli import main
-from nashgym.envs.step_budget import (
-    ACTIVE_BUDGET,
+from nashgym.learning import EvaluationCallback, SharedPolicyVecEnv, load_policy, train
+from nashgym.learning.sb3 import SB3Trainer
+from nashgym.learning.training import make_config, save_run
+from nashgym.policies.trained.checkpoint import Checkpoint
+from nashgym.step_budget import (
     COUNTERFACTUAL,
     GAME_MODEL,
     BudgetExhausted,
     StepBudget,
 )
-from nashgym.learning import EvaluationCallback, SharedPolicyVecEnv, load_policy, train
-from nashgym.learning.sb3 import SB3Trainer
-from nashgym.learning.training import make_config, save_run
-from nashgym.policies.trained.checkpoint import Checkpoint
 from nashgym.storage import locked_folder
 
 SMALL = "siso-small-v0"
@@ -262,17 +263,14 @@ def test_bad_settings_are_refused_before_anything_is_written(tmp_path, settings,
     ],
 )
 def test_a_run_in_a_learner_spends_its_steps_once(name, settings, privileges, by_name, tmp_path):
-    budget, scenario = StepBudget.create(tmp_path / "steps", 1000), nashgym.get_scenario(name)
+    budget, scenario = StepBudget.create(tmp_path, 1000), copy.copy(nashgym.get_scenario(name))
     scenario.step_budget = None if by_name else budget
-    token = ACTIVE_BUDGET.set(budget if by_name else None)
-    try:
+    with budget.running() if by_name else nullcontext():
         steps = train(scenario, **settings | {"steps": 8}).curve[-1]["steps"]
         assert (budget.spent, budget.privileges) == (steps, privileges)
         budget.limit = 2 * steps - 1
         with pytest.raises(BudgetExhausted):
             train(scenario, **settings | {"steps": 8})
-    finally:
-        ACTIVE_BUDGET.reset(token)
 
 
 def curve_score(policy, scenario, **options):

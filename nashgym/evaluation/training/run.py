@@ -16,7 +16,6 @@ import numpy as np
 
 from nashgym.checks import Array
 from nashgym.envs.options import IMPAIRMENTS
-from nashgym.envs.step_budget import ACTIVE_BUDGET, BudgetExhausted, StepBudget
 from nashgym.evaluation.benchmark import play_task
 from nashgym.evaluation.result import Evaluation
 from nashgym.evaluation.suites import Suite, Task
@@ -25,6 +24,7 @@ from nashgym.policies.copies import Snapshot, fixed_randomness
 from nashgym.policies.factory import resolve
 from nashgym.scenarios.base import Scenario
 from nashgym.scenarios.registry import get_scenario
+from nashgym.step_budget import BudgetExhausted, StepBudget, unmetered
 
 INTERVALS = 10  # a learning curve has a point at the start, and one after each tenth of the budget
 UNTRAINED = "uniform"  # what is scored until a learner has yielded a policy
@@ -128,18 +128,20 @@ def train_and_score(
     unsolved = task._replace(options={**task.options, "baselines": ()})
     scores: list[Array] = []
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        budget = StepBudget.create(Path(folder) / "steps", steps)
+        budget = StepBudget.create(Path(folder), steps, run.seed)
         scenario = copy.copy(get_scenario(task.scenario))
         impaired = {key: value for key, value in task.options.items() if key in IMPAIRMENTS}
         scenario.impairments = replace(scenario.impairments, **impaired)
         scenario.step_budget = budget
         seconds = time.process_time()
         try:
-            with fixed_randomness((), [run.seed]):
+            with fixed_randomness((), [run.seed]), budget.running():
                 policies = _yielded(learner, TrainingTask(scenario, run.seed, steps), budget)
                 for policy, points in _at_curve_points(policies, steps):
                     started = time.process_time()
-                    played = play_task({_NAME: policy}, unsolved, suite, yardstick.setup["seed"])
+                    with unmetered():
+                        seed = yardstick.setup["seed"]
+                        played = play_task({_NAME: policy}, unsolved, suite, seed)
                     both = replace(yardstick, records=yardstick.records | played.records)
                     scores += [suite.episode_scores(both, _NAME)[0]] * points
                     if run.access != CENTRALISED:
@@ -160,20 +162,13 @@ def train_and_score(
 def _yielded(learner: Learner, task: TrainingTask, budget: StepBudget) -> Iterator[tuple[int, Any]]:
     """Each policy that the learner yields, with the steps spent by then, until it must stop."""
 
-    def counted(call: Callable[..., Any], *arguments: Any) -> Any:
-        token = ACTIVE_BUDGET.set(budget)
-        try:
-            return call(*arguments)
-        finally:
-            ACTIVE_BUDGET.reset(token)
-
     policies, spent, idle = None, 0, 0
     try:
-        policies = counted(learner, task)
+        policies = learner(task)
         if not isinstance(policies, Iterator):
             raise ValueError("A learner must yield its policies, and not return one.")
         while idle < MOST_IDLE_YIELDS and not budget.is_exhausted:
-            policy = counted(next, policies)
+            policy = next(policies)
             idle, spent = (idle + 1 if budget.spent == spent else 0), budget.spent
             yield spent, policy
     except (StopIteration, BudgetExhausted):
