@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextvars import copy_context
 from dataclasses import dataclass
 from functools import cached_property
@@ -133,7 +133,7 @@ class Scenario(ABC):
     def start(self, rngs: Sequence[np.random.Generator], held_out: bool = False) -> EpisodeState:
         """Draw one episode from each generator, independently of the others in the batch.
 
-        With `held_out`, a data set draws from its test split.
+        With `held_out`, a data set draws from the samples that it keeps for evaluation.
         """
 
     def transition(
@@ -163,6 +163,28 @@ class Scenario(ABC):
         note_privilege(GAME_MODEL, self)
         rekey([rng], self)
         return self.start([rng]).games.game(0)
+
+    def repeated_games(self, seed: int, episodes: int) -> int:
+        """How many of an evaluation's episodes with this seed are games that seed 0 can meet too.
+
+        Tuning on such games is tuning on the reported ones. Seed 0 itself repeats none.
+        """
+        if not seed:
+            return 0
+        reported = set(self._payoff_signatures(0, episodes))
+        return sum(one in reported for one in self._payoff_signatures(seed, episodes))
+
+    def _payoff_signatures(self, seed: int, episodes: int) -> Iterator[str]:
+        """Each held-out game's payoffs at its default profile and two others, to ten digits."""
+        shape = self.sample.num_players, self.sample.action_size
+        actions = np.random.default_rng(0).uniform(-1, 1, (2, 1, *shape))
+        size = max(2**20 // (shape[0] * actions.size), 1)  # games at once, to bound the memory
+        for first in range(0, episodes, size):
+            rngs = held_out_rngs(seed, range(first, min(first + size, episodes)))
+            games = self.start(rngs, held_out=True).games
+            profiles = [games.uniform(), *(games.decode(a.repeat(len(rngs), 0)) for a in actions)]
+            payoffs = np.hstack([games.payoffs(x, games.measure(x)) for x in profiles])
+            yield from (" ".join(f"{value:.9e}" for value in row) for row in payoffs)
 
 
 class FixedGame(Scenario):

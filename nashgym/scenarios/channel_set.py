@@ -4,7 +4,7 @@ import inspect
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, NamedTuple, Self, get_args
 
 import numpy as np
 
@@ -147,8 +147,11 @@ class ChannelSet:
         noise: Any = 1.0,
         budget: Any = 1.0,
         trace: bool = False,
-        test_fraction: float = 0.2,
+        test_fraction: float | None = None,
         *,
+        test: "ChannelSet | None" = None,
+        validation_fraction: float = 0.0,
+        split: str = "test",
         name: str | None = None,
         observation: str = "local",
         impairments: Impairments | None = None,
@@ -161,18 +164,49 @@ class ChannelSet:
             trace: Whether the samples follow each other in time, one a step. Otherwise an
                 episode keeps the sample that it draws.
             test_fraction: The share of samples, at the end of the file, that evaluation uses
-                and training never sees. With 0, both use every sample.
+                and training never sees; by default 0.2. With 0, both use the same samples.
+            test: In place of that, the channels of another file to test on.
+            validation_fraction: The share of this file's samples, just before any test samples,
+                that is kept from training to tune on.
+            split: The samples that evaluation uses, "test" or "validation".
         """
+        values, summary, usual_name = self._values, self.summary, self._name
+        template = _checked_game(values, noise, budget, dict(limits)).batch
+        if test is not None:
+            self._check_test(test, test_fraction)
+            _checked_game(test._values, noise, budget, limits)
+            values, test_fraction = np.concatenate([values, test._values]), 0
+            summary += f" The test samples are from {test._name}: {test.summary}"
+            usual_name += f" + {test._name}" if test._name != self._name else ""
+        if one_of("split", split, ("test", "validation")) == "validation":
+            usual_name = f"{self._name} (validation)"
         return DataScenario(
-            self._values,
-            _checked_game(self._values, noise, budget, limits).batch,
-            summary=self.summary,
+            values,
+            template,
+            _Split.of(len(self), len(values), test_fraction, validation_fraction, split),
+            summary=summary,
             trace=trace,
-            test_fraction=test_fraction,
-            name=self._name if name is None else name,
+            name=usual_name if name is None else name,
             observation=observation,
             impairments=Impairments() if impairments is None else impairments,
         )
+
+    def _check_test(self, test: Any, test_fraction: float | None) -> None:
+        if not isinstance(test, ChannelSet):
+            raise ValueError(f"test must be what load_channels returns, got {test!r:.60}.")
+        if test_fraction is not None:
+            raise ValueError("The test samples are given apart, so leave out test_fraction.")
+        if test._values.shape[1:] != self._values.shape[1:]:
+            raise ValueError(
+                f"The test samples must have the links, carriers and antennas of {self!r}, "
+                f"got {test!r}."
+            )
+        known = {hash(sample.tobytes()) for sample in self._values}
+        if shared := sum(hash(sample.tobytes()) in known for sample in test._values):
+            warn(
+                f"{shared:,} of the {len(test):,} test samples of {test._name} are also in "
+                f"{self._name}, so they are not held out. Were both drawn with one seed?"
+            )
 
 
 def _checked_game(samples: Array, noise: Any, budget: Any, limits: dict[str, Any]) -> RadioGame:
@@ -208,8 +242,44 @@ def _checked_game(samples: Array, noise: Any, budget: Any, limits: dict[str, Any
     return game
 
 
+class _Split(NamedTuple):
+    """The samples that training draws from, and those that evaluation does."""
+
+    train: range
+    held_out: range
+    description: str
+    too_few: bool  # whether a test part was asked of a single sample
+
+    @classmethod
+    def of(
+        cls, own: int, total: int, test_fraction: float | None, validation_fraction: float, use: str
+    ) -> Self:
+        """The parts lie in the order train, validation, test. All after the `own` are for test."""
+        test_fraction = 0.2 if test_fraction is None else test_fraction
+        if real_number("test_fraction", test_fraction, 0, 1) == 1:
+            raise ValueError("test_fraction must be below 1. To evaluate on every sample, pass 0.")
+        tested = min(max(round(test_fraction * own), 1), own - 1) if test_fraction else total - own
+        share = real_number("validation_fraction", validation_fraction, 0, 1)
+        validated = max(round(share * own), 1) if share else 0
+        train = range(total - tested - validated)
+        if not train:
+            raise ValueError(
+                f"validation_fraction={share:g} leaves none of the {own:,} samples to train on."
+            )
+        if use == "validation" and not validated:
+            raise ValueError("split='validation' needs a validation_fraction, such as 0.1.")
+        description = f"the last {tested:,} held out" if tested else "none held out"
+        held_out = range(total - tested, total) if tested else train
+        if validated:
+            description += f" to test on, and {validated:,} to tune on"
+        if use == "validation":
+            held_out = range(train.stop, train.stop + validated)
+            description += ", which evaluation uses"
+        return cls(train, held_out, description, bool(test_fraction) and not tested)
+
+
 class DataScenario(Scenario):
-    """Training draws from the first samples of `values`, and evaluation from the rest.
+    """Training and evaluation each draw from their own part of the samples in `values`.
 
     Evaluation meets every held-out sample once, in an order set by its seed, before any again.
     A trace starts at the drawn sample and turns back at either end of its own split, so the
@@ -221,18 +291,16 @@ class DataScenario(Scenario):
         self,
         values: Array,
         template: RadioBatch,
+        split: _Split,
         *,
         summary: str,
         trace: bool,
-        test_fraction: float,
         name: str,
         observation: str,
         impairments: Impairments,
     ) -> None:
         if not isinstance(trace, bool | np.bool_):
             raise ValueError(f"trace must be True or False, got {trace!r:.60}.")
-        if real_number("test_fraction", test_fraction, 0, 1) == 1:
-            raise ValueError("test_fraction must be below 1. To evaluate on every sample, pass 0.")
         if not isinstance(impairments, Impairments):
             raise ValueError(f"impairments must be an Impairments, got {impairments!r:.60}.")
         if not isinstance(name, str) or not name:
@@ -242,14 +310,10 @@ class DataScenario(Scenario):
         self._values, self._template, self._trace = values, template, bool(trace)
 
         samples, links, _, carriers = values.shape[:4]
-        held = min(max(round(test_fraction * samples), 1), samples - 1) if test_fraction else 0
-        self._train = range(samples - held)
-        self._test = range(samples - held, samples) if held else self._train
-        self._too_few_to_split = bool(test_fraction) and not held
-        split = f"the last {held:,} held out" if held else "none held out"
+        self._train, self._test, self._too_few_to_split = split.train, split.held_out, split.too_few
         self.description = (
             f"Channels from a file, {'a trace in time' if trace else 'drawn independently'}. "
-            f"Links: {links}. Carriers: {carriers}. Samples: {samples:,}, {split}."
+            f"Links: {links}. Carriers: {carriers}. Samples: {samples:,}, {split.description}."
         )
 
     def start(self, rngs: Sequence[np.random.Generator], held_out: bool = False) -> EpisodeState:
@@ -262,8 +326,11 @@ class DataScenario(Scenario):
         trace = _Trace(self._template, values, drawn) if self._trace and len(split) > 1 else None
         return EpisodeState(self._template.with_channels(values[drawn]), trace)
 
+    def repeated_games(self, seed: int, episodes: int) -> int:
+        return episodes if seed else 0  # a seed only sets the order of the held-out samples
+
     def _held_out_draws(self, rngs: Sequence[np.random.Generator]) -> Array:
-        """For each episode, the index of its sample within the test split."""
+        """For each episode, the index of its sample within the held-out split."""
         count, drawn, repeats = len(self._test), [], False
         orders: dict[str, Array] = {}
         for rng in rngs:

@@ -105,7 +105,7 @@ class PrimaryUser:
 
 @dataclass(frozen=True)
 class DataConfig:
-    """The [data] table: the arguments of `load_channels`, and two of `ChannelSet.scenario`."""
+    """The [data] table: the arguments of `load_channels`, and how the samples are split."""
 
     path: str
     variable: str | None = None
@@ -119,6 +119,15 @@ class DataConfig:
     serves: tuple[int | str, ...] | dict[str, int | str] | None = None
     trace: bool = False
     test_fraction: float = 0.2
+    test_path: str | None = None
+    test_variable: str | None = None
+    validation_fraction: float | None = None
+    split: Literal["test", "validation"] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Later keys are left out unless set, so that stored sweeps keep their fingerprints."""
+        later = ("test_path", "test_variable", "validation_fraction", "split")
+        return {k: v for k, v in vars(self).items() if v is not None or k not in later}
 
 
 @dataclass(frozen=True)

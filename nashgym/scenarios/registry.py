@@ -160,8 +160,9 @@ def _from_file(path: Path, overrides: Table) -> Scenario:
     try:
         table = parse_toml(text)
         data = table.get("data")
-        if isinstance(data, dict) and isinstance(data.get("path"), str):
-            data["path"] = str(path.absolute().parent / data["path"])
+        for key in ("path", "test_path"):
+            if isinstance(data, dict) and isinstance(data.get(key), str):
+                data[key] = str(path.absolute().parent / os.path.expanduser(data[key]))
         return _from_table(path.stem, _with_base(table), overrides)
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path}: {error}") from None
@@ -203,7 +204,7 @@ def _from_table(name: str, table: Table, overrides: Table) -> Scenario:
 
 def _from_config(name: str, table: Table, config: SimulatedConfig | DataScenarioConfig) -> Scenario:
     scenario = (
-        _from_data(name, config)
+        _from_data(name, config, table["data"])
         if isinstance(config, DataScenarioConfig)
         else SimulatedScenario(name, config)
     )
@@ -214,13 +215,20 @@ def _from_config(name: str, table: Table, config: SimulatedConfig | DataScenario
     return scenario
 
 
-def _from_data(name: str, config: DataScenarioConfig) -> Scenario:
-    """The scenario of a file with a [data] table."""
+def _from_data(name: str, config: DataScenarioConfig, given: Table) -> Scenario:
+    """The scenario of a file whose [data] table has the keys of `given`."""
     from nashgym.scenarios.channel_set import load_channels
 
-    reading = {key: value for key, value in vars(config.data).items() if value is not None}
-    playing = {key: reading.pop(key) for key in ("trace", "test_fraction")}
+    reading = {key: value for key, value in vars(config.data).items() if given.get(key) is not None}
+    splitting = ("trace", "test_fraction", "validation_fraction", "split")
+    playing = {key: reading.pop(key) for key in splitting if key in reading}
+    test = {k: reading.pop(f"test_{k}") for k in ("path", "variable") if f"test_{k}" in reading}
     for key in ("noise", "budget", "mask", "observation", "impairments"):
         if (value := getattr(config, key)) is not None:  # a MIMO game takes no mask at all
             playing[key] = value
-    return load_channels(**reading).scenario(name=name, **playing)
+    channels = load_channels(**reading)
+    scenario = channels.scenario(
+        name=name, test=load_channels(**reading | test) if test else None, **playing
+    )
+    scenario.description = config.description or scenario.description
+    return scenario

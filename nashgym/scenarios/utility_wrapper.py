@@ -74,6 +74,9 @@ class UtilityScenario(Scenario):
         games = self._capped(moved.games).with_utility(utility)
         return moved._replace(games=games, revision=state.revision + 1, mean_rates=mean_rates)
 
+    def repeated_games(self, seed: int, episodes: int) -> int:
+        return self.channels.repeated_games(seed, episodes)  # new weights make no new channels
+
     def _capped(self, games: GameBatch) -> RadioBatch:
         links = as_radio(games)
         return links if self.max_sinr is None else with_sinr_cap(links, self.max_sinr)

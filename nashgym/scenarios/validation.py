@@ -25,7 +25,9 @@ _SYNONYMS = {
     "carriers": ("subcarriers", "num_carriers", "n_carriers"),
     "rx_antennas": ("antennas",),
     "tx_antennas": ("antennas",),
-    "path": ("file", "filename"),
+    "path": ("file", "filename", "train", "train_path", "train_file"),
+    "test_path": ("test", "test_file"),
+    "validation_fraction": ("validation", "val_fraction", "validation_split"),
     "measurement_delay": ("delay",),
     **{
         f"{key}{unit}": tuple(word + unit for word in words)

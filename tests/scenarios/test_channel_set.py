@@ -5,7 +5,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nashgym
+from nashgym.cli.common import resolve_scenario
 from nashgym.scenarios.base import Impairments, held_out_rngs
+from nashgym.scenarios.channel_set import ChannelSet
+from nashgym.scenarios.config import DataConfig
 from tests.channel_files.samples import coefficients, save
 from tests.scenarios.episodes import states_from
 
@@ -132,3 +135,79 @@ def test_every_kind_of_observation(numbered, observation):
 def test_bad_settings_are_refused_at_once(numbered, arguments):
     with pytest.raises(ValueError, match=next(iter(arguments))):
         numbered(5).scenario(**arguments)
+
+
+def drawn(scenario, held_out):
+    return set(numbers(scenario.start(training_rngs(200), held_out)))
+
+
+@pytest.mark.parametrize("trace", [False, True])
+def test_the_three_parts_never_meet(numbered, trace):
+    channels, other = numbered(20), ChannelSet(numbered(24).values[20:], "other")
+    for test, train, validation, tested in [
+        ({}, range(1, 15), {15, 16}, range(17, 21)),
+        ({"test": other}, range(1, 19), {19, 20}, range(21, 25)),
+    ]:
+        parts = {"trace": trace, "validation_fraction": 0.1, **test}
+        final, tuning = (channels.scenario(split=x, **parts) for x in ("test", "validation"))
+        assert drawn(final, False) == drawn(tuning, False) == set(train)
+        assert (drawn(tuning, True), drawn(final, True)) == (validation, set(tested))
+        assert tuning.name == "plain.npz (validation)"
+
+
+def test_a_test_file_is_checked(numbered):
+    with pytest.warns(UserWarning, match="3 of the 3 test samples .* are also in"):
+        numbered(5).scenario(test=numbered(3))
+    for arguments, message in [
+        ({"test": "test.mat"}, "what load_channels returns"),
+        ({"test": numbered(3), "test_fraction": 0.2}, "leave out test_fraction"),
+        ({"test": ChannelSet(np.ones((2, 3, 3, 1)), "wide")}, "links=2.*links=3"),
+        ({"split": "validation"}, "needs a validation_fraction"),
+        ({"split": "valid"}, "Did you mean 'validation'"),
+        ({"validation_fraction": 0.9}, "none of the 5 samples to train on"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            numbered(5).scenario(**arguments)
+
+
+@pytest.mark.parametrize("test", ['test_path = "test.npz"', 'test_variable = "later"'])
+def test_the_parts_in_a_scenario_file(tmp_path, numbered, test):
+    values = numbered(14).values[..., 0]
+    save(tmp_path, "plain.npz", G=values[:10], later=values[10:])
+    np.savez(tmp_path / "test.npz", G=values[10:])
+    data = f'path = "plain.npz"\nvariable = "G"\n{test}\nvalidation_fraction = 0.2'
+    (path := tmp_path / "s.toml").write_text(f'version = 1\ndescription = "Lab"\n[data]\n{data}')
+    final, tuning = (
+        nashgym.get_scenario(path),
+        resolve_scenario(str(path), ["data.split=validation"]),
+    )
+    assert drawn(final, False) == drawn(tuning, False) == set(range(1, 9))
+    assert (drawn(tuning, True), drawn(final, True)) == ({9, 10}, {11, 12, 13, 14})
+    assert final.description == "Lab"
+    with pytest.raises(ValueError, match="leave out test_fraction"):
+        nashgym.get_scenario(path, data={"test_fraction": 0.2})
+
+
+def test_the_keys_of_a_released_data_table_keep_their_fingerprint():
+    released = {"path", "variable", "axes", "kind", "sizes", "select", "links", "encoding"}
+    released |= {"columns", "serves", "trace", "test_fraction"}
+    config = DataConfig("g.npy")
+    assert config.__reduce_ex__(4)[2].keys() == released
+    assert pickle.loads(pickle.dumps(config)) == config
+
+
+def test_games_that_another_seed_meets_again_are_counted(numbered):
+    channels = numbered(50)
+    weighted = nashgym.get_scenario(channels.scenario(), utility=nashgym.WeightedRate([1, 2]))
+    fixed = nashgym.get_scenario("siso-small-v0", fading={"kind": "none", "taps": 1})
+    for scenario in (channels.scenario(), weighted, channels.game(0), fixed):
+        counts = [nashgym.get_scenario(scenario).repeated_games(seed, 5) for seed in (0, 1)]
+        assert counts == [0, 5]
+    picked = nashgym.get_scenario(lambda rng: channels.game(int(rng.integers(50))))
+    first, second = (numbers(picked.start(held_out_rngs(seed, range(20)))) for seed in (0, 1))
+    assert 0 < picked.repeated_games(1, 20) == np.isin(second, first).sum() < 20
+
+
+@pytest.mark.parametrize("name", ["nash-weak-v0", "nash-mimo-v0", "cellular-fair-v1", "kelly-v0"])
+def test_a_simulated_scenario_repeats_no_games(name):
+    assert nashgym.get_scenario(name).repeated_games(1, 50) == 0
