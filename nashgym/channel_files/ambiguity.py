@@ -5,16 +5,18 @@ Strong direct gains tell the readings apart. Where they do not, the user is aske
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 
-from nashgym.channel_files.axes import Axes
+from nashgym.channel_files.axes import Axes, Shape
 from nashgym.channel_files.units import warn
 from nashgym.checks import Array
 
 # Levels of `diagonal_dominance`: enough to accept a reading of the axes, and to overrule another.
 DOMINANT, CLEARLY_DOMINANT = 0.6, 0.8
+SELF_GAP_DB = 25.0  # between a node's entry for itself and the median of the others
 PAIRS_HINT = (
     "If each row is a pair of nodes, and no header names rx and tx, give their labels or positions "
     "in a text file, as in columns={'rx': 1, 'tx': 0, 'gain': [2, 3]}."
@@ -45,6 +47,77 @@ def diagonal_dominance(gains: Array) -> float:
         gains = gains.reshape(-1, links, links)
     signs = np.sign(np.einsum("...ii->...i", gains)[..., None] - gains)
     return float(signs.sum() / (signs.size - signs[..., 0].size + 1))
+
+
+def uplink_or(axes: Axes, shape: Shape, from_matlab: bool = False, sampled: bool = False) -> Axes:
+    """The axes of an uplink, if `serves` names one receiver and the array has no axis for it.
+
+    Rows that could be receivers stay so, unless a table has said that they are `sampled`.
+    """
+    if not (axes.serves and axes.shares_a_receiver and {("rx",), ("sample",)} <= {*axes.groups}):
+        return axes
+    for usual in [] if sampled else axes.readings(shape, from_matlab):
+        if usual["sample"] > 1 or usual["rx"] <= usual["tx"] or axes.serves[0] not in (0, 1):
+            return axes
+    layouts, links = [axes.as_uplink()], len(axes.serves)
+    could_be_flat = math.prod(shape[1:]) in range(2 * links, links**2 + 1, links)
+    if not (axes.stated or sampled or could_be_flat):
+        layouts.append(axes.as_uplink([["tx"], ["sample"]]))
+    fitting = (x for x in layouts for sizes in x.readings(shape) if sizes["tx"] == links)
+    return next(fitting, axes)
+
+
+def receivers_left_out(axes: Axes, sizes: dict[str, int]) -> list[str]:
+    """A remark if `serves` leaves receivers out, with a warning if they may well be samples."""
+    kept = set(replace(axes, links=None).link_ends(sizes)[0])
+    if len(kept) == sizes["rx"]:
+        return []
+    remark = f"serves keeps {len(kept):,} of the {sizes['rx']:,} receivers."
+    is_survey = axes.senders and sizes["rx"] == sizes["tx"] > len(axes.senders)
+    if is_survey or axes.labels.get("rx") or "sample" not in sizes:
+        return [remark]
+    if axes.shares_a_receiver:
+        doubtful = sizes["sample"] == 1 or (sizes["rx"] > sizes["tx"] and not axes.stated)
+    else:  # whoever takes the rows for samples numbers the receivers with no gaps
+        doubtful = sizes["sample"] == 1 and max(kept) < len(kept)
+    if doubtful:
+        warn(
+            f"{remark} If the others are samples, pass axes='sample,tx' for one receiver, or "
+            "axes='sample,rx*tx' for several. If not, name the axes, as in axes='rx,tx'."
+        )
+    return [remark]
+
+
+def check_self_rows(gains: Array, axes: Axes, sizes: dict[str, int], of_nodes: bool) -> None:
+    """Warn if what a survey holds from a node to itself seems to be among `gains`.
+
+    Such entries are a filler that never changes, or are those of a symmetric matrix, and lie far
+    from the rest. Where the table speaks `of_nodes`, a filler or a level near 0 dB is enough.
+    """
+    labels = {end: axes.labels.get(end) or range(sizes[end]) for end in ("rx", "tx")}
+    rx, tx = (
+        [str(labels[end][at]) for at in places]
+        for end, places in zip(labels, axes.link_ends(sizes), strict=True)
+    )
+    own = np.equal.outer(rx, tx)
+    if axes.is_uplink or not own.any() or own.all() or (axes.serves and own.diagonal().any()):
+        return
+    decibels = 10 * np.log10(np.moveaxis(gains[:1000], 0, 2))
+    selves, rest = decibels[own], decibels[~own]
+    if not np.isfinite(selves).all() or not (rest := rest[np.isfinite(rest)]).size:
+        return
+    is_filler = not np.ptp(selves, axis=1 if len(gains) > 1 else None).any() and np.ptp(rest) > 0
+    is_symmetric = len(rx) > 2 and np.ptp(rest) > 0 and (decibels == decibels.swapaxes(0, 1)).all()
+    is_far = abs((level := np.median(selves)) - np.median(rest)) > SELF_GAP_DB
+    by_values = is_far and (is_filler or is_symmetric)
+    if not (by_values or (of_nodes and (is_filler or (is_far and level > -SELF_GAP_DB)))):
+        return
+    taken = "interference, as a node both sends and receives" if axes.serves else "direct channels"
+    warn(
+        f"It looks like a survey of nodes, whose entries from a node to itself, about "
+        f"{level:.0f} dB, were read as {taken}. Pick links between different nodes, as "
+        "in serves={0: 1, 2: 3}. If each is a link, say so, as in serves={0: 0, 1: 1}."
+    )
 
 
 def check_reading(values: Array, axes: Axes, kind: str) -> None:

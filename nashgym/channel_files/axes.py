@@ -6,7 +6,7 @@ joins rx and tx. A *reading* of an array gives each named axis a size. There mus
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
@@ -20,7 +20,7 @@ from nashgym.limits import check_entries, check_size
 AXES = ("sample", "rx", "tx", "carrier", "rx_antenna", "tx_antenna")
 SERVES_HINT = (
     "Where receivers and transmitters differ in number or name, give each transmitter's receiver, "
-    "as in serves={0: 1, 2: 3}."
+    "as in serves={0: 1, 2: 3}. For users that all send to one receiver, pass axes='sample,tx'."
 )
 _MOST_AXES = 12
 
@@ -42,6 +42,7 @@ class Axes:
     links: int | None  # how many to keep
     stated: bool  # whether the user gave the axes, which then are never inferred
     labels: dict[str, list[Any]] = field(default_factory=dict)  # along the axes that have any
+    is_uplink: bool = False  # whether the user's array has no rx axis, as there is one receiver
 
     @classmethod
     def parse(cls, axes: Any, sizes: Any, select: Any, serves: Any, links: Any) -> "Axes":
@@ -57,22 +58,37 @@ class Axes:
         groups = tuple(tuple(word.split("*")) for word in words)
         sizes, select = _parse_per_axis("sizes", sizes, 1), _parse_per_axis("select", select, 0)
         parsed = cls(groups, sizes, select, senders, serves, links, stated)
+        if "rx" not in parsed.names:
+            parsed = parsed.as_uplink(groups)
         names = parsed.names
         for name in names:
             try:
                 one_of("axis", name, (*AXES, *parsed.select))
             except ValueError as error:
                 hint = f"For an axis of your own, pick one index with select={{{name!r}: 0}}."
-                raise ValueError(f"{error} {hint}") from None
+                raise ValueError(f"{error} {hint} The users of an uplink are tx.") from None
         if len(set(names)) < len(names) or not {"rx", "tx"} <= set(names) - set(parsed.select):
             raise ValueError(
-                f"axes must name rx and tx, which cannot be selected, and no axis twice, "
-                f"got {axes!r}."
+                "axes must name rx and tx (or tx alone, for one receiver), which cannot be "
+                f"selected, and no axis twice, got {axes!r}."
             )
+        if parsed.is_uplink and len(set(serves or ())) > 1:
+            raise ValueError(f"axes={axes!r} has one receiver, but serves names several. Add rx.")
         return parsed
 
+    def as_uplink(self, groups: Sequence[Sequence[str]] | None = None) -> "Axes":
+        """These axes, or `groups`, with a single receiver that is joined to the transmitters."""
+        users = {"tx"} | ({"user", "ue"} - set(self.select) if self.shares_a_receiver else set())
+        joined = (
+            sum((("rx", "tx") if x in users else (x,) for x in group if x != "rx"), ())
+            for group in groups or self.groups
+        )
+        sizes = self.sizes | {"rx": 1}
+        return replace(self, groups=tuple(filter(None, joined)), sizes=sizes, is_uplink=True)
+
     def __str__(self) -> str:
-        return ",".join("*".join(group) for group in self.groups)
+        text = ",".join("*".join(group) for group in self.groups)
+        return text.replace("rx*tx", "tx") if self.is_uplink else text
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -98,6 +114,20 @@ class Axes:
         """How many the array must have, if `serves` was a list."""
         return len(self.serves) if self.serves and not self.senders else None
 
+    @property
+    def shares_a_receiver(self) -> bool:
+        """Whether the arguments say that several transmitters all send to one receiver."""
+        serves = self.serves or []
+        return self.is_uplink or len(serves) > 1 == len(set(serves))
+
+    @property
+    def _may_be_rectangular(self) -> bool:
+        """Whether there may be more receivers than transmitters, or fewer."""
+        if self.transmitters or self.is_uplink:
+            return True
+        # A mapping picks from all the nodes, so they count alike unless the user says more.
+        return bool(self.senders) and (self.stated or "rx" in self.sizes)
+
     def fit(self, shape: Shape, from_matlab: bool = False) -> dict[str, int]:
         """The size of each named axis in an array of this shape, or an error that says why not."""
         check_entries("The array", shape)
@@ -105,18 +135,24 @@ class Axes:
             one_of("axis in sizes or select", name, self.names)
         if min(shape, default=1) < 1 or len(shape) > _MOST_AXES:
             raise ValueError(f"The array has shape {shape}, which cannot hold channels.")
-        readings = self._readings(shape, from_matlab)
+        readings = self.readings(shape, from_matlab)
         if len(readings) > 1:
             raise ValueError(
                 f"Shape {shape} fits axes={str(self)!r} in more than one way: {readings[0]} or "
                 f"{readings[1]}. Name exactly the {len(shape)} axes that the array has."
             )
         if not readings:
-            given = f" with sizes={self.sizes}" if self.sizes else ""
+            given = f" with sizes={self.sizes}" if self.sizes and not self.is_uplink else ""
             given += f" and the {n} transmitters of serves" if (n := self.transmitters) else ""
+            misfit = f"Shape {shape} does not fit axes={str(self)!r}{given}"
+            if self.shares_a_receiver:
+                raise ValueError(
+                    f"{misfit}: name each axis in order, as in axes='sample,tx,carrier'. A list in "
+                    "serves has one entry for each transmitter of the array."
+                )
             raise ValueError(
-                f"Shape {shape} does not fit axes={str(self)!r}{given}: name each axis in order, "
-                f"with rx and tx of equal size. {self._advice(shape)} {SERVES_HINT}"
+                f"{misfit}: name each axis in order, with rx and tx of equal size. "
+                f"{self._advice(shape)} {SERVES_HINT}"
             )
         sizes = readings[0]
         for name, index in self.select.items():
@@ -136,13 +172,22 @@ class Axes:
         kept += [name for name in AXES if name not in kept]
         array = array.reshape(array.shape + (1,) * (len(AXES) - array.ndim))
         array = array.transpose([kept.index(name) for name in AXES])
-        rx, tx = self._find("rx", self.serves, sizes), self._find("tx", self.senders, sizes)
-        return array[:, :, tx][:, rx][:, : self.links, : self.links]
+        rx, tx = self.link_ends(sizes)
+        if self.serves is None and not self.is_uplink:  # a view will do
+            return array[:, : self.links, : self.links]
+        return array[:, :, tx][:, rx]
 
-    def _find(self, end: str, nodes: list[Any] | None, sizes: dict[str, int]) -> list[int] | slice:
+    def link_ends(self, sizes: dict[str, int]) -> tuple[list[int], list[int]]:
+        """The positions of each kept link's receiver and of its transmitter."""
+        tx = self._find("tx", self.senders, sizes)
+        one_receiver = self.shares_a_receiver and sizes["rx"] == 1  # whatever serves calls it
+        rx = [0] * len(tx) if one_receiver else self._find("rx", self.serves, sizes)
+        return rx[: self.links], tx[: self.links]
+
+    def _find(self, end: str, nodes: list[Any] | None, sizes: dict[str, int]) -> list[int]:
         """Where `nodes` are on the axis `end`. Numbers in a list are positions, and not labels."""
         if nodes is None:
-            return slice(None)
+            return list(range(sizes[end]))
         by_label = self.senders or any(isinstance(node, str) for node in nodes)
         labels = self.labels.get(end) if by_label else None
         known = [label_key(str(label), end) for label in labels or range(sizes[end])]
@@ -153,13 +198,15 @@ class Axes:
                 raise ValueError(f"serves must name a {role} ({choice}), got {node!r:.60}.")
         return [known.index(label_key(str(node), end)) for node in nodes]
 
-    def _readings(self, shape: Shape, from_matlab: bool) -> list[dict[str, int]]:
+    def readings(self, shape: Shape, from_matlab: bool = False) -> list[dict[str, int]]:
         """The distinct ways to fit `shape`, allowing for dropped and spare axes of size 1."""
         if exact := self._exact_reading(shape):
             return [exact]
         # A vector would pass for many samples of a single link.
         if len(shape) <= 2 and max(shape, default=1) == math.prod(shape) > 1:
             vector = self._exact_reading((max(shape),))
+            if self.is_uplink and self.groups[0] == ("sample",):
+                vector = self._exact_reading((1, max(shape)))
             return [vector] if vector else []
         padding = (1,) * len(self.groups)
         if from_matlab and (padded := self._exact_reading(shape + padding[len(shape) :])):
@@ -190,11 +237,10 @@ class Axes:
         if len(shape) != len(self.groups):
             return None
         sizes = self.sizes | ({"tx": self.transmitters} if self.transmitters else {})
-        may_differ = self.transmitters or (self.senders and (self.stated or "rx" in self.sizes))
         for again in (False, True):  # rx or tx, once found, can settle an earlier group
             for group, total in zip(self.groups, shape, strict=True):
                 links = sizes.get("rx") or sizes.get("tx")
-                if links and (not may_differ or (again and self.senders)):
+                if links and (not self._may_be_rectangular or (again and self.senders)):
                     sizes = {"rx": links, "tx": links, **sizes}
                 unknown = {name for name in group if name not in sizes}
                 rest = total // math.prod(sizes.get(name, 1) for name in group)
@@ -202,7 +248,7 @@ class Axes:
                     size = rest if len(unknown) == 1 else math.isqrt(rest)
                     sizes.update(dict.fromkeys(unknown, max(size, 1)))
         products = tuple(math.prod(sizes.get(name, 0) for name in group) for group in self.groups)
-        if products != shape or (sizes["rx"] != sizes["tx"] and not may_differ):
+        if products != shape or (sizes["rx"] != sizes["tx"] and not self._may_be_rectangular):
             return None
         return {name: sizes[name] for name in self.names}
 

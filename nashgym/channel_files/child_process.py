@@ -177,7 +177,11 @@ class Reader:
         kind = item.attrs.get("MATLAB_class", "")
         kind = kind.decode() if isinstance(kind, bytes) else str(kind)
         reverse_axes = column_major or bool(kind)
-        shape, dtype = item.shape[:: -1 if reverse_axes else 1], item.dtype
+        # An element may itself be a fixed array, whose axes h5py puts last.
+        shape, dtype = (
+            (item.shape + item.dtype.shape)[:: -1 if reverse_axes else 1],
+            item.dtype.base,
+        )
         if kind in _MATLAB_CONTENT or "MATLAB_object_decode" in item.attrs:
             return Node(shape, _MATLAB_CONTENT.get(kind, "object"))
         if dtype.kind in "biufc" or is_complex_pair(dtype):

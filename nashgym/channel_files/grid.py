@@ -78,12 +78,19 @@ def read_grid(table: Table, chosen: Mapping[str, Any], axes: Axes, kind: str) ->
         if blocks.shape[1] == blocks.shape[2] or axes.transmitters or axes.has_antennas:
             break
     table.index_columns, table.gain_columns = indices + columns[:left], columns[left:]
-    table.remarks += ["The first row numbers the columns."] * down
+    if down:
+        table.remarks.append("The first row numbers the columns.")
     labels, side = [header[at] for at in columns[left:]] if header else [], side[down:]
 
     pairs = _link_pairs(labels)
     if pairs and (axes.flat or axes).groups == (("sample",), axes.ends) and side != labels:
         return _read_pairs(blocks.reshape(-1, len(labels)), labels, pairs, axes)
+    if len(blocks) == 1 and not find_columns([re.sub(r"\d", "", x) for x in side[:1]], "rx"):
+        sampled = bool(find_columns([header[at] for at in indices], "sample"))
+        if (axes := ambiguity.uplink_or(axes, blocks[0].shape, sampled=sampled)).is_uplink:
+            table.remarks.append(f"The grid was read with axes='{axes}'.")
+            users = {"sample,tx": labels, "tx,sample": side}.get(str(axes), [])
+            return blocks[0], replace(axes, labels={"tx": users})
     axes = _orient(side, labels, blocks.shape[1], axes)
     is_matrix = bool(labels) and (side == labels or len(link_ends(labels[0])) == 1)
     if axes.flat and not is_matrix and (len(values) > 3 or not _are_mixed(labels)):

@@ -101,8 +101,9 @@ def select_columns(header: list[str], width: int, choice: Any) -> list[int]:
     for fits in (str.__eq__, fnmatchcase) if isinstance(choice, str) else ():
         if found := [at for at, x in enumerate(header) if fits(x.lower(), choice.lower())]:
             return found
+    labels = preview(header) if any(header) else "it has no header as wide as its rows"
     raise ValueError(
-        f"It has no column {choice!r:.60}. Give a label ({preview(header) or 'it has none'}) or a "
+        f"It has no column {choice!r:.60}. Give a label ({labels}) or a "
         f"position from 0 to {width - 1}."
     )
 
@@ -141,8 +142,15 @@ def check_labels(table: Table, values: Array, axes: Axes, kind: str) -> None:
     for text in (*lines, *(cell[:200] for cell in map(first.cell, unused) if not is_value(cell))):
         rest = text if _says(_FACTOR, text) else re.sub(_SETTING, "", text, flags=re.IGNORECASE)
         contradicts = _contradiction(rest, values, kind)
-        if contradicts or _says(_OTHER_UNIT, rest) or re.fullmatch(_BROKEN_ROW, text):
+        if contradicts or _says(_OTHER_UNIT, rest):
             suspect.append(text)
+    above = [row for row in table.top() if row.line < first.line and row.line != header.line]
+    lost = [table.separator.join(row.cells) for row in above if _is_alike(row, first)]
+    if lost := [text for text in lines if re.fullmatch(_BROKEN_ROW, text)] or lost:
+        warn(
+            f"The table says {preview(lost, 3)}, which looks like data but was not read: it is a "
+            "comment, stands above the header, or is not as wide as the other rows."
+        )
     if not axes.stated and axes.ends[0] == "rx":
         suspect += [text for text in (*lines, table.corner) if _says(_OTHER_AXES, text)]
         # As in a pivot table, a bare word at the left names the rows, and otherwise the columns.
@@ -157,6 +165,12 @@ def check_labels(table: Table, values: Array, axes: Axes, kind: str) -> None:
         )
     ignored = {"columns": [header.cell(at) or f"at {at}" for at in unused], "lines": lines}
     table.remarks += [f"Unused {what}: {preview(x)}." for what, x in ignored.items() if x]
+
+
+def _is_alike(row: Row, data: Row) -> bool:
+    """Whether a row has numbers and words where a row of `data` has them."""
+    kinds = [(is_value(a), is_value(b)) for a, b in zip(row.cells, data.cells, strict=False)]
+    return len(kinds) > 2 and any(a for a, _ in kinds) and all(a == b for a, b in kinds)
 
 
 def _says(pattern: str, text: str) -> bool:

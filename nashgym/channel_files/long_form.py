@@ -31,7 +31,7 @@ READINGS_HINT = "To take each pair's nth reading for sample n, add {'sample': []
 Keys = dict[str, list[Any]]  # labels, by axis
 
 
-def find_header(table: Table, columns: Mapping[str, Any]) -> Row | None:
+def find_header(table: Table, columns: Mapping[str, Any], axes: Axes) -> Row | None:
     """The header of a long-form table, or None if the table is a grid.
 
     It is the last row near the top that names rx and tx, unless that is the title of a matrix.
@@ -50,12 +50,34 @@ def find_header(table: Table, columns: Mapping[str, Any]) -> Row | None:
             known = all(label_stem(label) in usual for label in header.cells)
             if known or (alike and len(first.cells) <= len(header.cells)):
                 return header
+            names_gains = find_columns(header.cells, "gain", given.get("gain"))
+            by_label = given.keys() & {"rx", "tx"}
+            if by_label or (names_gains and table.separator != " " and "rx" not in columns):
+                _check_width(header, first)
+    for header in top if axes.shares_a_receiver else ():  # an uplink needs no column for rx
+        gains = "gain" in columns or find_columns(header.cells, "gain")
+        if gains and not header.has_values and len(_users(header.cells, given.get("tx"))) == 1:
+            return header
     if not columns.keys() & {"rx", "tx"}:
         return None
     # The user has pointed to the columns, so any first full row of words will do, or none.
     width = mode([len(row.cells) for row in reversed(top)] or [0])
     full = [row for row in table.top() if len(row.cells) == width] or [Row(1, [])]
     return Row(full[0].line - 1, [""] * width) if full[0].has_values else full[0]
+
+
+def _users(header: list[str], given: str | None = None) -> list[int]:
+    """The column of an uplink's transmitters."""
+    return find_columns(header, "tx", given or f"{COLUMN_NAMES['tx']} user ue")
+
+
+def _check_width(header: Row, first: Row) -> None:
+    if not len(first.cells) <= len(header.cells) <= first.width:
+        raise ValueError(
+            f"The header on line {header.line} has {len(header.cells)} labels, but line "
+            f"{first.line} has {len(first.cells)} cells, so they do not line up. Mend the header, "
+            "or give the columns by position."
+        )
 
 
 def read_long_form(
@@ -81,11 +103,11 @@ def read_long_form(
     for role, at in optional.items():
         if _occurrences([keys[name] for name in roles]).any():
             roles[role] = at
-    keys = {role: keys[role] for role in roles}
+    keys = {role: keys[role] for role in dict.fromkeys([*roles, "rx"])}
     table.index_columns = list(roles.values())
 
     given, keys = _number_readings(table, given, keys, lines, columns)
-    values, found = scatter(given.ravel(), keys, not axes.serves)
+    values, found = scatter(given.ravel(), keys, not (axes.serves or axes.is_uplink))
     axes = replace(axes, groups=tuple((role,) for role in keys), stated=True, labels=found)
     for role, at in roles.items():
         labels = axes.labels[role]
@@ -135,6 +157,9 @@ def _find_roles(
     free = ["" if [at] in found.values() else label for at, label in enumerate(header)]
     for role in (*AXES, *axes.select):
         found.setdefault(role, find_columns(free, role))
+    if axes.shares_a_receiver and not found["rx"]:
+        found["tx"] = found["tx"] or _users(free)
+        del found["rx"]
     parts = {role: found.get(role) or find_columns(free, role) for role in ("real", "imag")}
     if "gain" not in found and (all(parts.values()) or found.keys() & parts):
         found |= parts
@@ -168,11 +193,15 @@ def _read_rows(
     receivers = [key(str(node), "rx") for node in axes.serves or ()]
     chosen = set(product(senders, receivers))
     lines: list[int] = []
-    keys: Keys = {role: [] for role in roles | optional}
+    keys: Keys = {role: [] for role in ("rx", *roles, *optional)}
+    notes, samples, widest = [], set(), 0
     for row in table.rows():
-        is_note = not row.has_values and (not pairs or len(row.cells) != width)
-        if row.line <= top.line or row.cells == top.cells or is_note:
+        if row.line <= top.line or row.cells == top.cells:
             continue
+        if not row.has_values and (not pairs or len(row.cells) != width):
+            notes.append(row)
+            continue
+        widest = max(widest, row.width)
         if len(row.cells) > width:
             raise ValueError(
                 f"Line {row.line} has {len(row.cells)} cells under a header of {width}."
@@ -181,6 +210,8 @@ def _read_rows(
         for at in (at for role, at in roles.items() if labels[role] is None):
             place = f"Line {row.line}, column {at + 1}"
             raise ValueError(f"{place}: expected an index or a name, got {row.cell(at)!r:.40}.")
+        labels.setdefault("rx", receivers[0] if receivers else 0)
+        samples.add(labels["sample"] if "sample" in roles else None)
         table.first = table.first if pairs else row
         pairs.add(pair := (labels["tx"], labels["rx"]))
         if chosen and pair not in chosen:
@@ -194,6 +225,18 @@ def _read_rows(
             _check_sizes({role: len(set(keys[role])) for role in roles})
     if not pairs:
         raise ValueError(f"It has a header on line {top.line}, but no rows of channels.")
+    nodes = {node for pair in pairs for node in pair}
+    for row in notes:  # names with no gain beside them
+        ends = tuple(key(row.cell(roles[end]), end) for end in ("tx", "rx") if end in roles)
+        if ends in chosen if chosen else nodes.issuperset(ends):
+            table.read(row)
+    if widest < width and any(top.cells):
+        warn(
+            f"The header on line {top.line} has {width} labels, but no row has more than {widest} "
+            "cells. They were matched from the left: check that the missing ones are the last."
+        )
+    if lost := sorted(samples - {None, *keys.get("sample", ())}, key=str):
+        warn(f"The samples {preview(lost)} have no row for the links of serves, and were left out.")
     for tx, rx in (link for link in zip(senders, receivers, strict=False) if link not in pairs):
         raise ValueError(
             f"serves has a link from {tx!r} to {rx!r}, but no row gives that direct channel. "

@@ -14,7 +14,7 @@ import numpy as np
 from nashgym.channel_files import ambiguity, variables
 from nashgym.channel_files.axes import SERVES_HINT, Axes
 from nashgym.channel_files.grid import read_grid
-from nashgym.channel_files.labels import check_labels
+from nashgym.channel_files.labels import check_labels, find_columns
 from nashgym.channel_files.long_form import READINGS_HINT, find_header, read_long_form
 from nashgym.channel_files.text import Table, read_text
 from nashgym.channel_files.units import NO_CHANNEL, to_linear
@@ -22,6 +22,8 @@ from nashgym.channel_files.variables import Variable
 from nashgym.checks import Array
 from nashgym.limits import MAX_FILE_BYTES, MAX_TEXT_BYTES
 from nashgym.storage import check_file
+
+Sizes = dict[str, int]
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _FORMATS = "The formats are .npy, .npz, .mat (-v6, -v7 or -v7.3), HDF5 and CSV, also with gzip."
@@ -62,7 +64,11 @@ def read_channels(
             if binary := _open_binary(source, variable):
                 if columns:
                     raise ValueError("It is no table, so it has no columns. Pass axes instead.")
+                if encoding is not None:
+                    raise ValueError("It is no text file, so leave out encoding.")
                 return _read_variable(stack.enter_context(binary), variable, axes, kind)
+            if variable is not None and columns.get("gain", variable) != variable:
+                raise ValueError("In a table, variable names the gain column, so give only one.")
             columns = columns if variable is None else {"gain": variable, **columns}
             return _read_table(Table(read_text(source, encoding)), columns, axes, kind)
     except (ValueError, OSError) as error:
@@ -115,6 +121,7 @@ def _read_variable(
     key = variables.choose_variable(found, name)
     shape, _, read, from_matlab = found[key]
     assert read is not None  # `choose_variable` returns no other
+    stated, axes = str(axes), ambiguity.uplink_or(axes, shape, from_matlab)
     try:
         sizes = axes.fit(shape, from_matlab)  # before any values are read
         stored = read().reshape(shape)
@@ -124,18 +131,29 @@ def _read_variable(
         ambiguity.check_not_pairs(stored * 1.0, stored, kind)
     ambiguity.check_reading(stored.squeeze() if sizes.get("sample") == 1 else stored, axes, kind)
     remarks = [f"The variable is {key!r}."] if len(found) > 1 else []
-    return to_linear(axes.arrange(stored, sizes), kind, axes.has_antennas), remarks
+    if str(axes) != stated:
+        remarks.append(f"The array was read with axes='{axes}'.")
+    return _channels(axes.arrange(stored, sizes), axes, sizes, kind, remarks)
+
+
+def _channels(
+    values: Array, axes: Axes, sizes: Sizes, kind: str, remarks: list[str], of_nodes: bool = False
+) -> tuple[Array, list[str]]:
+    channels = to_linear(values, kind, axes.has_antennas)
+    if not axes.has_antennas:
+        ambiguity.check_self_rows(channels, axes, sizes, of_nodes)
+    return channels, remarks + ambiguity.receivers_left_out(axes, sizes)
 
 
 def _read_table(
     table: Table, columns: Mapping[str, Any], axes: Axes, kind: str
 ) -> tuple[Array, list[str]]:
-    if header := find_header(table, columns):
+    if header := find_header(table, columns, axes):
         values, axes = read_long_form(table, header, columns, axes)
     else:
         values, axes = read_grid(table, columns, axes, kind)
     check_labels(table, values, axes, kind)
-    values = axes.arrange(values, axes.fit(values.shape))
+    values = axes.arrange(values, sizes := axes.fit(values.shape))
     absent = np.isnan(values)  # no cell may be NaN, so these are pairs that the table leaves out
     for sample, link in np.argwhere(np.einsum("sii...->si...", absent).all(axis=(2, 3, 4)))[:1]:
         raise ValueError(
@@ -144,4 +162,5 @@ def _read_table(
             f"be cut short. {SERVES_HINT} {READINGS_HINT if 'sample' in axes.labels else ''}"
         )
     values = np.where(absent, NO_CHANNEL.get(kind, 0.0), values)
-    return to_linear(values, kind, axes.has_antennas), table.remarks
+    of_nodes = bool(find_columns(table.header.cells, "tx", "src source sender from"))
+    return _channels(values, axes, sizes, kind, table.remarks, of_nodes)

@@ -76,6 +76,7 @@ def _unicode_encoding(content: bytes) -> str | None:
 class Row(NamedTuple):
     line: int
     cells: list[str]  # trimmed, with no empty ones at the end
+    width: int = 0  # counting those empty ones
 
     @property
     def has_values(self) -> bool:
@@ -128,7 +129,8 @@ def label_key(label: str, axis: str) -> float | str | None:
 
 def preview(labels: Sequence[Any], most: int = 12) -> str:
     """The first labels, quoted for a message."""
-    return ", ".join(f"{label!r:.60}" for label in labels[:most]) + ", ..." * (len(labels) > most)
+    shown = ", ".join(f"{label!r:.60}" for label in labels[:most])
+    return f"{shown}, ..." if len(labels) > most else shown
 
 
 class Table:
@@ -221,11 +223,11 @@ def _split_rows(lines: Iterable[tuple[int, str]], separator: str) -> Iterator[Ro
         if '"' in line:
             with suppress(csv.Error):
                 cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-        cells = [cell.strip() for cell in cells]
+        cells, width = [cell.strip() for cell in cells], len(cells)
         while cells and not cells[-1]:
             cells.pop()
         if cells:
-            yield Row(number, cells)
+            yield Row(number, cells, width)
 
 
 def _separator_score(lines: list[tuple[int, str]], separator: str) -> tuple[bool, float]:

@@ -59,7 +59,10 @@ def _warn_of_decibels(gains: Array, kind: str) -> None:
         warn(f"Most gains are above +{_LOSS_DB:g} dB. {other}.")
     elif given.size and (given.min() > 0 or kind != "db") and np.median(abs(given)) < 1:
         warn("Most gains are within 1 dB of 0 dB. If they are linear, pass kind='power'.")
-    if (gains == 0).any() and given.size and given.max() < -_LOSS_DB:
+    zeros = (gains == 0).any(axis=(0, 3, 4, 5))
+    if not (zeros.any() and given.size) or (np.ptp(given) and (zeros == np.eye(len(zeros))).all()):
+        return  # a survey's own entries have a warning of their own
+    if np.median(given) < -_LOSS_DB and given.max() < -_LOSS_DB / 4:
         warn("Some gains are 0 dB, far above the rest. For no channel, write -inf (inf as a loss).")
 
 
