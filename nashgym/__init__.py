@@ -34,6 +34,8 @@ if TYPE_CHECKING:
     from nashgym.games.utilities import Rate as Rate
     from nashgym.games.utilities import Utility as Utility
     from nashgym.games.utilities import WeightedRate as WeightedRate
+    from nashgym.policies.lineup import Lineup as Lineup
+    from nashgym.policies.link_vector import vector_env as vector_env
     from nashgym.policies.reference import list_policies as list_policies
     from nashgym.scenarios.base import Scenario as Scenario
     from nashgym.scenarios.channel_set import load_channels as load_channels
@@ -72,8 +74,10 @@ _HOMES = {
     "load_channels": "scenarios.channel_set",
     "parallel_env": "envs.multi_agent",
     "aec_env": "envs.multi_agent",
+    "vector_env": "policies.link_vector",
     "as_graph": "envs.graph",
     "list_policies": "policies.reference",
+    "Lineup": "policies.lineup",
     "evaluate": "evaluation.evaluate",
     "Evaluation": "evaluation.result",
     "benchmark": "evaluation.benchmark",

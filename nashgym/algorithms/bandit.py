@@ -60,7 +60,7 @@ class Bandit(BuiltIn, trusted=True):
         actions[(x == games.uniform()).reshape(len(x), -1).all(axis=1)] = 0.0
         self.angles = np.arcsin(actions.astype(float))
         self.first_payoffs, self.mean_square = np.zeros((2, *x.shape[:2]))
-        self.rngs = self.run.streams()  # at once, since opponents may spawn streams too
+        self.rngs = self.run.streams()
         self.signs: Array = np.empty((len(x), 0))
         self.rounds = -1
 

@@ -37,7 +37,10 @@ def checked_actions(actions: Any, shape: tuple[int, ...], name: str = "action") 
     if actions is None:
         raise ValueError(f"{name} is missing: expected an array of shape {shape}, got None.")
     array = numeric_array(name, actions)
-    if array.shape != shape:
+    # Frameworks add or drop axes of length 1. A swap of such an axis may be a transposition.
+    long_axes = tuple(length for length in shape if length != 1)
+    is_squeezed = array.ndim != len(shape) and array.squeeze().shape == long_axes
+    if array.shape != shape and not is_squeezed:
         raise ValueError(f"{name} must have shape {shape}, got {array.shape}.")
     return array.ravel()
 

@@ -18,9 +18,9 @@ if TYPE_CHECKING:
 RENDER_METADATA = {"render_modes": ["rgb_array", "human"], "render_fps": 4}
 
 
-def player_infos(core: BatchedEnv) -> list[dict[str, Any]]:
+def player_infos(outcomes: Mapping[str, Array]) -> list[dict[str, Any]]:
     """An `info` for each player of each game."""
-    (first, values), *others = core.outcomes().items()
+    (first, values), *others = outcomes.items()
     infos = [{first: value} for value in values.ravel().tolist()]
     for key, values in others:
         for info, value in zip(infos, values.ravel().tolist(), strict=True):

@@ -58,6 +58,7 @@ class BatchedEnv:
         games, last_games: The games that the next actions will meet, and those that the last met.
         spec: What kind of games they are.
         rngs: The generator that draws each game's channels, or None before the first reset.
+        episode_numbers: (games,), how many earlier episodes each of those generators has drawn.
         is_unused_copy: Whether this is a copy that has been neither reset nor stepped.
         chosen: The kinds of observation and action that were asked for, or None for a default.
         summed_rewards: How many players' rewards a joint reward adds up.
@@ -118,6 +119,7 @@ class BatchedEnv:
             if asked and self.observation == "payoff":
                 warnings.warn(f"{name} has no effect on the 'payoff' observation.", stacklevel=2)
         self.rngs: Generators | None = None
+        self.episode_numbers = np.zeros(self.num_games, int)
         self.is_unused_copy = False
         self.chosen = {"observation": observation, "action": action}
         self.learning_links, self._is_held_out = self.num_links, False
@@ -214,8 +216,14 @@ class BatchedEnv:
         self._meter(0)
         if not held_out:
             rekey(rngs, self.scenario)
-        episode = self.scenario.start(rngs, held_out)
-        self.rngs, self.is_unused_copy, self._is_held_out = rngs, False, held_out
+        episode, self._is_held_out = self.scenario.start(rngs, held_out), held_out
+        return self.begin(episode, rngs)
+
+    def begin(self, episode: EpisodeState, rngs: Generators) -> Array:
+        """Like `reset`, on episodes that are drawn already. Other draws follow from `rngs`."""
+        goes_on = [new is old for new, old in zip(rngs, self.rngs or (), strict=False)]
+        self.episode_numbers = np.where(goes_on or False, self.episode_numbers + 1, 0)
+        self.rngs, self.is_unused_copy = rngs, False
         self._warm_starts: dict[int, GameBatch] = {}
         games, x = episode.games, episode.games.uniform()
         measured = games.measure(x)

@@ -1,6 +1,7 @@
 """The Gymnasium environments in which one agent sets all the links: single, and batched."""
 
 import inspect
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from types import EllipsisType
 from typing import Any
@@ -15,7 +16,7 @@ from nashgym.checks import Array, one_of, whole_number
 from nashgym.envs.adapter import RENDER_METADATA, Adapter, OneGame
 from nashgym.envs.core import DEFAULT_SCENARIO, BatchedEnv, EnvState
 from nashgym.envs.spaces import joint_space, vector_space
-from nashgym.envs.streams import generators, seeds_of
+from nashgym.envs.streams import Generators, generators, seeds_of
 from nashgym.games.base import Game
 from nashgym.scenarios.registry import ScenarioLike
 from nashgym.step_budget import COUNTERFACTUAL, GAME_MODEL
@@ -35,7 +36,7 @@ def _joint_info(core: BatchedEnv, rewards: Array, games: int | EllipsisType) -> 
     return info
 
 
-def _with_step_limit(options: dict[str, Any], max_episode_steps: int | None) -> dict[str, Any]:
+def with_step_limit(options: dict[str, Any], max_episode_steps: int | None) -> dict[str, Any]:
     """Gymnasium's name for `max_cycles` replaces the default. Given both, the smaller holds."""
     if max_episode_steps in (None, -1):
         return options
@@ -79,7 +80,7 @@ class OneGameEnv(OneGame, gymnasium.Env[Array, Array]):
     metadata = RENDER_METADATA
 
     def __init__(self, scenario: ScenarioLike, render_mode: str | None, **options: Any) -> None:
-        options = _with_step_limit(options, _steps_asked_of_make(type(self)))
+        options = with_step_limit(options, _steps_asked_of_make(type(self)))
         self._attach(BatchedEnv(scenario, 1, **options), render_mode)
         self.state_space = self.core.state_space
 
@@ -124,49 +125,66 @@ class InterferenceChannel(OneGameEnv):
         return self._actions_for(profile).ravel()
 
 
-class VectorGameEnv(Adapter, VectorEnv[Array, Array, Array]):
-    """`num_envs` of `InterferenceChannel`, stepped in one call. All end on the same step.
+class BatchVector(Adapter, VectorEnv[Array, Array, Array], ABC):
+    """The base of the vector environments whose slots are the same number in each game of a batch.
 
-    `reset(seed=s)` gives game n the seed `s + n`. `autoreset_mode` is next-step by default.
+    `reset(seed=s)` gives game n the seed `s + n`. All games end on the same step.
     """
 
     def __init__(
         self,
-        num_envs: int = 1,
-        scenario: ScenarioLike = DEFAULT_SCENARIO,
-        render_mode: str | None = None,
-        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
-        max_episode_steps: int | None = None,
-        **options: Any,
+        core: BatchedEnv,
+        slots_per_game: int,
+        observation_space: Any,
+        action_space: Any,
+        render_mode: str | None,
+        autoreset_mode: AutoresetMode | str,
     ) -> None:
-        options = _with_step_limit(options, max_episode_steps)
-        self._attach(core := BatchedEnv(scenario, num_envs, **options), render_mode)
+        self._attach(core, render_mode)
         if not isinstance(autoreset_mode, AutoresetMode):
             names = [mode.value for mode in AutoresetMode]
             autoreset_mode = AutoresetMode(one_of("autoreset_mode", autoreset_mode, names))
         self.metadata = {**RENDER_METADATA, "autoreset_mode": autoreset_mode}
-        self.num_envs, self._autoreset = core.num_games, autoreset_mode
-        self.single_action_space = joint_space(core.action_space, core.num_links)
-        self.single_observation_space = joint_space(core.observation_space, core.num_links)
-        self.action_space = vector_space(self.single_action_space, self.num_envs)
-        self.observation_space = vector_space(self.single_observation_space, self.num_envs)
-        self._action_shape = (self.num_envs, *self.single_action_space.shape)
-        self._all_false, self._all_true = np.zeros(num_envs, bool), np.ones(num_envs, bool)
+        self.num_envs, self._autoreset = core.num_games * slots_per_game, autoreset_mode
+        self.single_observation_space, self.single_action_space = observation_space, action_space
+        self.action_space = vector_space(action_space, self.num_envs)
+        self.observation_space = vector_space(observation_space, self.num_envs)
+        self._action_shape = (self.num_envs, *action_space.shape)
+        self._all_false, self._all_true = (
+            np.zeros(self.num_envs, bool),
+            np.ones(self.num_envs, bool),
+        )
         self._final_state: EnvState | None = None
+
+    @abstractmethod
+    def _begin(self, rngs: Generators | None) -> tuple[Array, Info]:
+        """Draw new episodes. Gives the slots' observations and `info`."""
+
+    @abstractmethod
+    def _play(self, actions: Array) -> tuple[Array, Array, Info]:
+        """Play checked actions. Gives the slots' observations, rewards and `info`."""
+
+    def _own_actions(self, actions: Array) -> Array:
+        """The slots' part of all the links' actions."""
+        return actions
+
+    @property
+    def num_games(self) -> int:
+        return self.core.num_games
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: Info | None = None
     ) -> tuple[Array, Info]:
         if options and not np.all(options.get("reset_mask", True)):
             raise ValueError("The games of a batch reset together; reset_mask must be all True.")
-        seeds = seeds_of(seed, self.num_envs)
+        seeds = seeds_of(seed, self.num_games)
         self._apply_reset_options(options)
         seed_own_generator(self, seeds)
-        return self._start(generators(seeds, self.num_envs, self.core.live_generators()))
+        return self._start(generators(seeds, self.num_games, self.core.live_generators()))
 
-    def _start(self, rngs: Sequence[np.random.Generator] | None) -> tuple[Array, Info]:
-        observations, self._final_state = self.core.reset(rngs), None
-        return self._results(observations, np.zeros(self.core.payoffs.shape))
+    def _start(self, rngs: Generators | None) -> tuple[Array, Info]:
+        self._final_state = None
+        return self._results(*self._begin(rngs))
 
     def next_step_resets(self) -> bool:
         if not self.core.truncated:
@@ -185,8 +203,8 @@ class VectorGameEnv(Adapter, VectorEnv[Array, Array, Array]):
     def step_checked(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
         """A step that is no reset, with actions that have passed `action_map.check`."""
         core, self._final_state = self.core, None
-        observations, rewards = core.step(actions)
-        observations, info = self._results(observations, rewards)
+        observations, rewards, info = self._play(actions)
+        observations, info = self._results(observations, info)
         ended = core.truncated
         if ended and self._autoreset is AutoresetMode.SAME_STEP:
             final = {"final_obs": np.fromiter(observations, object), "final_info": info}
@@ -194,17 +212,15 @@ class VectorGameEnv(Adapter, VectorEnv[Array, Array, Array]):
             observations, info = self._start(core.rngs)
             info |= final | {f"_{key}": self._all_true.copy() for key in final}
             self._final_state = final_state
-        _sum_rewards(rewards, core.summed_rewards, totals := np.empty(self.num_envs))
-        return observations, totals, *self._ends(ended), info
+        return observations, rewards, *self._ends(ended), info
 
     def _ends(self, truncated: bool) -> tuple[Array, Array]:
         """The terminations and the truncations."""
         return self._all_false.copy(), (self._all_true if truncated else self._all_false).copy()
 
-    def _results(self, observations: Array, rewards: Array) -> tuple[Array, Info]:
+    def _results(self, observations: Array, info: Info) -> tuple[Array, Info]:
         if self._render_mode == "human":
             self._picture()
-        info = _joint_info(self.core, rewards, ...)
         for key in tuple(info):
             info["_" + key] = self._all_true.copy()
         return observations.reshape(self.num_envs, -1), info
@@ -218,7 +234,7 @@ class VectorGameEnv(Adapter, VectorEnv[Array, Array, Array]):
     def games(self) -> list[Game]:
         self.core.require_reset()
         self.core.note_privilege(GAME_MODEL)
-        return [self.core.games.game(index) for index in range(self.num_envs)]
+        return [self.core.games.game(index) for index in range(self.num_games)]
 
     @property
     def profile(self) -> Any:
@@ -230,7 +246,7 @@ class VectorGameEnv(Adapter, VectorEnv[Array, Array, Array]):
         return [games.game(index).unpack(own.copy()) for index, own in enumerate(x)]
 
     def regret(self) -> Array:
-        """(num_envs, players): the regrets of the last step."""
+        """(games, players): the regrets of the last step."""
         state = self._last_state()
         self.core.note_privilege(COUNTERFACTUAL)
         return state.last_episode.games.payoffs_and_regrets(state.profile, state.measured)[1]
@@ -240,18 +256,48 @@ class VectorGameEnv(Adapter, VectorEnv[Array, Array, Array]):
 
     def encode(self, profiles: Any) -> Array:
         """The actions that play one feasible profile in each game."""
-        if len(profiles) != self.num_envs:
-            raise ValueError(f"Expected {self.num_envs} profiles, got {len(profiles)}.")
+        if len(profiles) != self.num_games:
+            raise ValueError(f"Expected {self.num_games} profiles, got {len(profiles)}.")
         self.core.require_reset()
         games = self.core.games
         packed = [games.game(n).pack_feasible(x, "profile") for n, x in enumerate(profiles)]
-        return self.core.encode(np.concatenate(packed)).reshape(self._action_shape)
+        actions = self._own_actions(self.core.encode(np.concatenate(packed)))
+        return actions.reshape(self._action_shape)
 
     def render(self) -> Any:
         if self.render_mode != "rgb_array":
             return self._picture()
-        return tuple(self._picture(index) for index in range(self.num_envs))
+        pictures = [self._picture(index) for index in range(self.num_games)]
+        return tuple(picture for picture in pictures for _ in range(self.num_envs // len(pictures)))
 
     def close(self, **kwargs: Any) -> None:
         Adapter.close(self)
         VectorEnv.close(self, **kwargs)
+
+
+class VectorGameEnv(BatchVector):
+    """`num_envs` of `InterferenceChannel`, stepped in one call."""
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        scenario: ScenarioLike = DEFAULT_SCENARIO,
+        render_mode: str | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        max_episode_steps: int | None = None,
+        **options: Any,
+    ) -> None:
+        core = BatchedEnv(scenario, num_envs, **with_step_limit(options, max_episode_steps))
+        observations = joint_space(core.observation_space, core.num_links)
+        actions = joint_space(core.action_space, core.num_links)
+        super().__init__(core, 1, observations, actions, render_mode, autoreset_mode)
+
+    def _begin(self, rngs: Generators | None) -> tuple[Array, Info]:
+        observations = self.core.reset(rngs)
+        return observations, _joint_info(self.core, np.zeros(self.core.payoffs.shape), ...)
+
+    def _play(self, actions: Array) -> tuple[Array, Array, Info]:
+        core = self.core
+        observations, rewards = core.step(actions)
+        _sum_rewards(rewards, core.summed_rewards, totals := np.empty(self.num_envs))
+        return observations, totals, _joint_info(core, rewards, ...)

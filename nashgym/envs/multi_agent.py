@@ -87,7 +87,7 @@ class ParallelGameEnv(OneGame, ParallelEnv[str, Array, Array]):
         return dict(zip(self.possible_agents, values, strict=True))
 
     def _infos(self) -> Infos:
-        return self._by_agent(player_infos(self.core))
+        return self._by_agent(player_infos(self.core.outcomes()))
 
 
 class AECGameEnv(HasOptions, parallel_to_aec_wrapper[str, Array, Array]):

@@ -31,6 +31,7 @@ from nashgym.policies.factory import (
     resolve,
     training_seeds,
 )
+from nashgym.policies.match import own_links
 from nashgym.scenarios.registry import ScenarioLike
 from nashgym.solvers.solution import ConvergenceWarning
 from nashgym.version import __version__
@@ -123,7 +124,7 @@ def evaluate(
         MetricConfig(kept_rounds, checked_metrics(metrics), external_regret, keep_profiles),
         checked_baselines(baselines, env),
         local,
-        _own_links(links, opponents, env.num_links),
+        own_links(links, opponents, env.num_links),
         None if opponents is None else PolicyFactory.shared(resolve(opponents), factories),
     )
     size = int(np.clip(MOST_ENTRIES // env.state_space.shape[0], 1, MOST_GAMES))
@@ -149,19 +150,6 @@ def evaluate(
         "versions": versions(),
     }
     return Evaluation(plain(setup), records, values, _notes(results, values)).with_caution()
-
-
-def _own_links(links: Sequence[int] | None, opponents: Any, count: int) -> Array | None:
-    if opponents is None:
-        if links is not None:
-            raise ValueError("links is for mixed play: say who plays the others with opponents.")
-        return None
-    own = sorted(
-        {whole_number("links", link, 0) for link in np.ravel(0 if links is None else links)}
-    )
-    if not own or own[-1] >= count:
-        raise ValueError(f"links must be some of 0 to {count - 1}, got {links!r:.60}.")
-    return np.array(own)
 
 
 def _kept_rounds(chosen: Sequence[int], last: int) -> list[int]:
@@ -199,7 +187,7 @@ def _run_batches(
     """Share the batches among workers. A policy that may have a memory plays here, in order."""
     opponents = job.opponents
     stays_here = [
-        not job.adapter(env, factory.policy, opponents and opponents.policy).portable
+        not job.match(env, factory.policy, opponents and opponents.policy).portable
         or bool(factory.copy_error or (opponents and opponents.copy_error))
         for factory in factories
     ]

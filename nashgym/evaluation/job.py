@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -13,10 +13,10 @@ from nashgym.envs.core import BatchedEnv
 from nashgym.envs.functions import name_of
 from nashgym.evaluation.baselines import relative_distance, solve_baselines
 from nashgym.evaluation.rollout import MetricConfig, Record, concatenate, rollout
-from nashgym.policies.base import MixedPlay, PolicyAdapter
 from nashgym.policies.copies import fixed_randomness, one_thread_at_a_time
-from nashgym.policies.factory import PolicyFactory, make_adapter
+from nashgym.policies.factory import PolicyFactory, label_of
 from nashgym.policies.locality import NeedsWholeGame
+from nashgym.policies.match import Match, take_seats
 from nashgym.scenarios.base import Scenario
 
 
@@ -48,27 +48,39 @@ class EvaluationJob:
     own_links: Array | None
     opponents: PolicyFactory | None
 
-    def adapter(self, env: BatchedEnv, policy: Any, opponents: Any) -> PolicyAdapter:
-        """The policy, set up for `env`. Options that it cannot play under are refused."""
-        adapter, everyone = make_adapter(policy, self.local), np.arange(env.num_links)
-        adapter.setup(env, everyone if self.own_links is None else self.own_links)
-        for option in ("observation", "action"):
-            given, needed = self.options.get(option), getattr(adapter, option)
-            if given is not None and needed is not None and given != needed:
+    def match(self, env: BatchedEnv, policy: Any, opponents: Any) -> Match:
+        """The policy and its opponents, seated. Options that it cannot play under are refused."""
+        everyone = np.arange(env.num_links)
+        links = everyone if self.own_links is None else self.own_links
+        own = take_seats(policy, env, links, self.local)
+        for seat in own:
+            for option in ("observation", "action"):
+                given, needed = self.options.get(option), getattr(seat, option)
+                if given is not None and needed is not None and given != needed:
+                    raise ValueError(
+                        f"The policy needs {name_of(needed)!r} {option}s, got {name_of(given)!r}. "
+                        f"Leave out {option}=, and each policy gets its own kind."
+                    )
+            if seat.needs_measurements and env.observation == "payoff":
                 raise ValueError(
-                    f"The policy needs {name_of(needed)!r} {option}s, got {name_of(given)!r}. "
-                    f"Leave out {option}=, and each policy gets its own kind."
+                    f"The policy {label_of(policy)!r} uses {seat.knows}, which "
+                    "observation='payoff' withholds. Of the reference policies, 'bandit' learns "
+                    "from payoffs alone."
                 )
-        if adapter.needs_measurements and env.observation == "payoff":
-            raise ValueError(
-                f"The policy {name_of(policy)!r} uses {adapter.knows}, which observation='payoff' "
-                "withholds. Of the reference policies, 'bandit' learns from payoffs alone."
-            )
-        if not len(rest := np.setdiff1d(everyone, adapter.links)):
-            return adapter
-        others = make_adapter(opponents)
-        others.setup(env, rest)
-        return MixedPlay(adapter, others)
+        if opponents is None:
+            return Match(env, own, [])
+        rest = np.setdiff1d(everyone, links)
+        return Match(env, own, take_seats(opponents, env, rest, self.local, as_opponents=True))
+
+    def options_for(self, match: Match) -> dict[str, Any]:
+        """The options of the environment that these seats play in."""
+        # A reference policy reads no observation, so it gets the cheapest.
+        observation = next((seat.observation for seat in match.own if seat.observation), "local")
+        action, *other_actions = {seat.action for seat in match.own}
+        # A policy must not choose its partners' actions, and so hold them to one carrier.
+        if other_actions or (self.local and self.opponents):
+            action = None
+        return {"action": action} | self.options | {"observation": observation}
 
     def play(
         self, factory: PolicyFactory, batches: Sequence[range], after_batch: Callable[[], object]
@@ -81,25 +93,21 @@ class EvaluationJob:
             generators += self.opponents.generators(opponents)
         records = []
         with fixed_randomness(generators, (self.seed, batches[0].start)):
-            adapter = self.adapter(BatchedEnv(self.scenario, **self.options), policy, opponents)
-            # A reference policy reads no observation, so it gets the cheapest.
-            options: dict[str, Any] = self.options | {"observation": adapter.observation or "local"}
-            options["action"] = adapter.action or options.get("action")
-            if self.local and self.opponents and adapter.action and "action" not in self.options:
-                # Or a policy could choose its partners' actions, and so hold them to one carrier.
-                options["action"] = "normalised"
+            seated = self.match(BatchedEnv(self.scenario, **self.options), policy, opponents)
+            options = self.options_for(seated)
             for batch in batches:
-                groups = [batch] if adapter.batched else [range(n, n + 1) for n in batch]
+                groups = [batch] if seated.batched else [range(n, n + 1) for n in batch]
                 env = BatchedEnv(self.scenario, len(groups[0]), **options)
-                parts = []
-                for episodes in groups:
-                    try:
-                        parts.append(rollout(env, adapter, self.seed, episodes, self.metrics))
-                    except NeedsWholeGame:  # the adapter is centralised from now on
-                        parts.append(rollout(env, adapter, self.seed, episodes, self.metrics))
+                match = Match(env, seated.own, seated.opponents)
+                parts = [self._rollout(match, episodes) for episodes in groups]
                 records.append(concatenate(parts, axis=1))
                 after_batch()
         return records
+
+    def _rollout(self, match: Match, episodes: range) -> Record:
+        while True:
+            with suppress(NeedsWholeGame):  # the seat that raises it is centralised from then on
+                return rollout(match, self.seed, episodes, self.metrics)
 
     def run(self, batch: range, policies: Sequence[PolicyFactory | Record]) -> BatchResult:
         """Play the policies that have no record yet, and compare all with the baselines."""

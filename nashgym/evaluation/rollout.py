@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nashgym.checks import Array, whole_number
-from nashgym.envs.core import BatchedEnv
 from nashgym.envs.functions import GameFunction, for_each_game
 from nashgym.evaluation import metrics
-from nashgym.policies.base import CENTRALISED, UNCHECKED, PolicyAdapter
+from nashgym.policies.base import CENTRALISED, UNCHECKED
+from nashgym.policies.match import Match
 from nashgym.scenarios.base import held_out_rngs
 from nashgym.solvers.external_regret import ExternalRegret
 
@@ -26,7 +26,7 @@ class MetricConfig(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """What one policy did. `knows`, `training` and `access` are those of its adapter."""
+    """What one policy did. `knows`, `training` and `access` are those of its seats."""
 
     knows: str
     training: str
@@ -103,23 +103,20 @@ def concatenate(records: Sequence[Record], axis: int) -> Record:
     )
 
 
-def rollout(
-    env: BatchedEnv, policy: PolicyAdapter, seed: int, episodes: Sequence[int], config: MetricConfig
-) -> Record:
-    """Play one held-out episode in each of the environment's games.
+def rollout(match: Match, seed: int, episodes: Sequence[int], config: MetricConfig) -> Record:
+    """Play one held-out episode in each of the match's games.
 
     The record has every round's profile if `config` asks for that, and otherwise the last.
     """
-    observations = env.reset(held_out_rngs(seed, episodes), held_out=True)
-    policy.reset(env)
+    env = match.env
+    match.reset(held_out_rngs(seed, episodes), held_out=True)
     totals, external_regret = metrics.EpisodeTotals(env), ExternalRegret()
     means, kept, profiles = [], [], []
     while not env.truncated:
-        observations, rewards = env.step(policy.act(env, observations))
-        policy.observe(rewards)
+        match.step()
         penalties = env.last_games.limit_penalties(env.profile, env.payoffs)
         regrets = env.regret(warm_start=True) + penalties
-        now = metrics.of_round(env, regrets, policy.links)
+        now = metrics.of_round(env, regrets, match.links)
         totals.add(env, now, penalties)
         table = np.array(list(now.values()))
         means.append(table.sum(axis=1) / env.num_games)
@@ -132,16 +129,16 @@ def rollout(
         if config.profiles or env.truncated:
             profiles.append(env.profile)
 
-    samples = now | totals.metrics(env, regrets, policy.links) | {"messages": policy.messages(env)}
+    samples = now | totals.metrics(env, regrets, match.links) | {"messages": match.messages()}
     if config.external_regret:
         hindsight = external_regret.regrets() + totals.penalties / env.steps
-        samples["external_regret"] = hindsight[:, policy.links].sum(axis=1)
+        samples["external_regret"] = hindsight[:, match.links].sum(axis=1)
     for name, function in config.functions.items():
         samples[name] = for_each_game("metric", function, env.last_games, env.profile, ())
     return Record(
-        policy.knows,
-        policy.training,
-        policy.access,
+        match.knows,
+        match.training,
+        match.access,
         {name: np.asarray(values, float)[None] for name, values in samples.items()},
         dict(zip(now, np.transpose(means), strict=True)),
         list(config.rounds),

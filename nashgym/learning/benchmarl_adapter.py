@@ -11,9 +11,9 @@ from benchmarl.environments import TaskClass
 from torchrl.data import Composite
 from torchrl.envs import EnvBase, Transform
 
-from nashgym.envs.core import DEFAULT_SCENARIO, BatchedEnv
-from nashgym.envs.functions import name_of
+from nashgym.envs.core import DEFAULT_SCENARIO
 from nashgym.learning.torchrl_adapter import GROUP, torchrl_env
+from nashgym.policies.lineup import label_of
 from nashgym.scenarios.registry import ScenarioLike
 
 
@@ -29,9 +29,12 @@ class BenchMARLTask(TaskClass):
     def __init__(
         self, scenario: ScenarioLike, state: bool, transforms: Sequence[Transform], **options: Any
     ) -> None:
-        core = BatchedEnv(scenario, **options)  # so that a wrong option is refused here
+        env = torchrl_env(scenario, 1, **options)  # so that a wrong option is refused here
+        env.close()
+        core = env.core
         logged = {
-            key: name_of(value) if callable(value) else value for key, value in options.items()
+            key: label_of(value) if callable(value) or (key == "opponents" and value) else value
+            for key, value in options.items()
         }
         # The name becomes part of a folder's name, and a scenario's may be a path.
         name = "".join(c if c.isalnum() or c in "-." else "_" for c in core.scenario.name)
@@ -112,6 +115,6 @@ def benchmarl_task(
         scenario: Anything that `get_scenario` takes.
         state: Whether central critics get the global view, and not just all links' observations.
         transforms: TorchRL transforms for each environment, such as an `ObservationNorm`.
-        **options: Those of `parallel_env`. With `action="discrete"` the task is a discrete one.
+        **options: Those of `torchrl_env`. With `action="discrete"` the task is a discrete one.
     """
     return BenchMARLTask(scenario, state, transforms, **options)

@@ -23,12 +23,10 @@ from stable_baselines3.common.vec_env import VecEnv
 from nashgym.checks import Array
 from nashgym.envs.core import BatchedEnv
 from nashgym.envs.rewards import REWARDS
-from nashgym.envs.streams import Generators
 from nashgym.games.radio import as_radio
 from nashgym.learning.sb3_policies import CarrierModule, CarrierPpoPolicy, CarrierSacPolicy
 from nashgym.learning.trainer import TrainConfig, Trainer, check_memory
 from nashgym.learning.vec_env import Infos, SharedPolicyVecEnv
-from nashgym.policies.single_link import Opponents
 from nashgym.policies.trained.base import NetworkConfig, sb3_training
 from nashgym.policies.trained.checkpoint import weight_shapes
 from nashgym.scenarios.base import Scenario
@@ -250,10 +248,8 @@ class TrainingEnv(SharedPolicyVecEnv):
 
     def __init__(self, scenario: Scenario, config: TrainConfig) -> None:
         options = {name: getattr(config, name) for name in ("reward", "observation", "max_cycles")}
-        super().__init__(scenario, config.games, **options)
+        super().__init__(scenario, config.games, opponents=config.opponents, **options)
         core, space = self.core, self.core.observation_space
-        self.opponents = Opponents(config.opponents, 0, core) if config.opponents else None
-        self.links = np.arange(1 if self.opponents else core.num_links)
         self.shows_link_number = config.learners == "independent" and core.num_links > 1
         if self.shows_link_number:
             low, high = np.append(space.low, 0), np.append(space.high, core.num_links)
@@ -263,31 +259,20 @@ class TrainingEnv(SharedPolicyVecEnv):
         self.counterfactual = config.baseline == "counterfactual"
         self.mean_actions: Callable[[], Array] | None = None
 
-    def _start(self, rngs: Generators | None) -> Array:
-        observations = self.core.reset(rngs)
-        if self.opponents:
-            self.opponents.start()
-        return self._slot_observations(observations)
-
     def _slot_observations(self, observations: Array) -> Array:
-        self._observations = observations
-        rows = observations[:, : len(self.links)].reshape(self.num_envs, -1)
+        rows = super()._slot_observations(observations)
         if not self.shows_link_number:
             return rows
-        return np.column_stack([rows, np.tile(self.links.astype(np.float32), self.core.num_games)])
+        return np.column_stack([rows, np.tile(np.array(self.links, np.float32), self.num_games)])
 
     def step_wait(self) -> tuple[Array, Array, Array, Infos]:
-        core, actions = self.core, self._actions
-        if self.opponents:
-            actions = self.opponents.complete(actions, self._observations)
+        core, links = self.core, self.match.links
         baseline = self._baseline_profile() if self.counterfactual else None
-        observations, rewards = core.step(actions)
-        if self.opponents:
-            self.opponents.observe(rewards)
+        observations, rewards = self.match.step(self._actions)
         if baseline is None:
-            rewards = rewards[:, self.links]
+            rewards = rewards[:, links]
         else:
-            rewards = counterfactual_advantages(core, baseline, self.links)
+            rewards = counterfactual_advantages(core, baseline, links)
         ended = np.full(self.num_envs, core.truncated)
         rows = self._slot_observations(observations)
         infos: Infos = [{} for _ in rows]

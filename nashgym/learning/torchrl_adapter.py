@@ -1,5 +1,6 @@
 """The TorchRL environment, whose batch dimension is the games of one `BatchedEnv`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from torchrl.envs import EnvBase
 from nashgym.checks import Array
 from nashgym.envs.core import DEFAULT_SCENARIO, BatchedEnv
 from nashgym.envs.streams import Generators, generators
+from nashgym.policies.match import Match
+from nashgym.policies.opponents import learners_match, release_opponents
 from nashgym.scenarios.registry import ScenarioLike
 
 GROUP = "agents"
@@ -33,12 +36,13 @@ def _tensor(values: Array) -> torch.Tensor:
 class TorchRLEnv(EnvBase):
     """What `torchrl_env` returns. Its `core` is the `BatchedEnv` that it steps."""
 
-    def __init__(self, core: BatchedEnv, state: bool = False) -> None:
+    def __init__(self, match: Match, state: bool = False) -> None:
+        core = match.env
         super().__init__(device="cpu", batch_size=(core.num_games,))
-        self.core, self.has_state = core, state
-        self.group_map = {GROUP: [f"link_{link}" for link in range(core.num_links)]}
+        self.match, self.core, self.has_state = match, core, state
+        self.group_map = {GROUP: [f"link_{link}" for link in match.links]}
         self._seeded_generators: Generators | None = None
-        games, agents = (core.num_games,), (core.num_games, core.num_links)
+        games, agents = (core.num_games,), (core.num_games, len(match.links))
 
         def grouped(**specs: Any) -> Composite:
             return Composite({GROUP: Composite(specs, shape=agents)}, shape=games)
@@ -68,19 +72,20 @@ class TorchRLEnv(EnvBase):
         if wanted is not None and not wanted.all():
             raise ValueError('The games of a batch reset together; "_reset" must be all True.')
         rngs, self._seeded_generators = self._seeded_generators, None
-        return self._results(self.core.reset(rngs))
+        return self._results(self.match.reset(rngs))
 
     def _step(self, tensordict: TensorDictBase) -> TensorDict:
-        core = self.core
-        shape = (core.num_games, core.num_links, *core.action_space.shape)
+        core, match = self.core, self.match
+        shape = (core.num_games, len(match.links), *core.action_space.shape)
         actions = tensordict.get((GROUP, "action"), None)
         actions = None if actions is None else actions.detach().cpu().numpy()
-        observations, rewards = core.step(core.action_map.check(actions, shape))
-        return self._results(observations, reward=_tensor(rewards[..., None]))
+        observations, rewards = match.step(core.action_map.check(actions, shape))
+        return self._results(observations, reward=_tensor(match.own_part(rewards)[..., None]))
 
     def _results(self, observations: Array, **own: torch.Tensor) -> TensorDict:
-        core, shape = self.core, observations.shape[:2]
-        info = {key: _tensor(values[..., None]) for key, values in core.outcomes().items()}
+        core, observations = self.core, self.match.own_part(observations)
+        shape, outcomes = observations.shape[:2], self.match.outcomes()
+        info = {key: _tensor(values[..., None]) for key, values in outcomes.items()}
         entries = {"observation": _tensor(observations), "info": TensorDict(info, shape), **own}
         results = {GROUP: TensorDict(entries, shape)}
         for key in _ENDS:
@@ -89,12 +94,18 @@ class TorchRLEnv(EnvBase):
             results["state"] = _tensor(core.state())
         return TensorDict(results, self.batch_size, device=self.device)
 
+    def close(self, **kwargs: Any) -> None:
+        release_opponents(self.match)
+        super().close(**kwargs)
+
 
 def torchrl_env(
     scenario: ScenarioLike = DEFAULT_SCENARIO,
     num_games: int = 256,
     *,
     state: bool = False,
+    opponents: Any = None,
+    links: Sequence[int] | None = None,
     **options: Any,
 ) -> TorchRLEnv:
     """A TorchRL environment that steps many games in one call. Its links are the group "agents".
@@ -106,6 +117,8 @@ def torchrl_env(
         scenario: Anything that `get_scenario` takes.
         num_games: How many games are played at once, which is the batch size.
         state: Whether to add the global view, for a central critic, under the key "state".
+        opponents, links: As for `vector_env`. The group then has only the played links.
         **options: Those of `parallel_env`, such as `reward`, `action` and `max_cycles`.
     """
-    return TorchRLEnv(BatchedEnv(scenario, num_games, **options), state)
+    core = BatchedEnv(scenario, num_games, **options)
+    return TorchRLEnv(learners_match(core, opponents, links), state)

@@ -1,5 +1,6 @@
 """The Stable-Baselines3 environment in which every link runs one shared policy."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from nashgym.checks import Array, whole_number
 from nashgym.envs.adapter import Adapter, player_infos
 from nashgym.envs.core import DEFAULT_SCENARIO, BatchedEnv
 from nashgym.envs.streams import Generators, generators
+from nashgym.policies.opponents import learners_match, release_opponents
 from nashgym.scenarios.registry import ScenarioLike
 
 Infos = list[dict[str, Any]]
@@ -17,14 +19,15 @@ Infos = list[dict[str, Any]]
 class SharedPolicyVecEnv(Adapter, VecEnv):
     """A Stable-Baselines3 vector environment in which one policy plays every link of many games.
 
-    Link i of game n is slot `n * links + i`. A slot's action, observation, reward and `info` are
-    those of one agent of `parallel_env`. All games are truncated after `max_cycles` steps, and are
-    drawn anew within that step. After `seed(s)`, the next reset gives game n the seed `s + n`.
+    The slots are those of `vector_env`: each played link of each game, game by game. All games are
+    truncated after `max_cycles` steps, and are drawn anew within that step. After `seed(s)`, the
+    next reset gives game n the seed `s + n`.
 
     Args:
         scenario: Anything that `get_scenario` takes.
         num_games: How many games are played at once.
         render_mode: "rgb_array" or "human", for pictures.
+        opponents, links: As for `vector_env`.
         **options: Those of `parallel_env`, such as `reward` and `max_cycles`.
 
     Example:
@@ -38,17 +41,30 @@ class SharedPolicyVecEnv(Adapter, VecEnv):
         scenario: ScenarioLike = DEFAULT_SCENARIO,
         num_games: int = 64,
         render_mode: str | None = None,
+        *,
+        opponents: Any = None,
+        links: Sequence[int] | None = None,
         **options: Any,
     ) -> None:
         self._attach(core := BatchedEnv(scenario, num_games, **options), render_mode)
         self._seed: int | None = None
-        super().__init__(core.num_games * core.num_links, core.observation_space, core.action_space)
+        self.match = learners_match(core, opponents, links)
+        slots = core.num_games * len(self.links)
+        super().__init__(slots, core.observation_space, core.action_space)
+
+    @property
+    def num_games(self) -> int:
+        return self.core.num_games
+
+    @property
+    def links(self) -> list[int]:
+        return self.match.links.tolist()
 
     def seed(self, seed: int | None = None) -> list[int]:
         if seed is None:
             seed = int(np.random.default_rng().integers(2**32))
         self._seed = first = whole_number("seed", seed, 0)
-        return [first + slot // self.core.num_links for slot in range(self.num_envs)]
+        return [first + slot // len(self.match.links) for slot in range(self.num_envs)]
 
     def reset(self) -> Array:
         seed, self._seed = self._seed, None
@@ -60,7 +76,12 @@ class SharedPolicyVecEnv(Adapter, VecEnv):
         return self._start(None if seed is None else generators(seed, self.core.num_games))
 
     def _start(self, rngs: Generators | None) -> Array:
-        return self.core.reset(rngs).reshape(self.num_envs, -1)
+        observations = self.match.reset(rngs)
+        self.reset_infos = player_infos(self.match.outcomes())
+        return self._slot_observations(observations)
+
+    def _slot_observations(self, observations: Array) -> Array:
+        return self.match.own_part(observations).reshape(self.num_envs, -1)
 
     def step_async(self, actions: Array) -> None:
         self.core.require_reset()
@@ -68,10 +89,10 @@ class SharedPolicyVecEnv(Adapter, VecEnv):
         self._actions = self.core.action_map.check(actions, shape)
 
     def step_wait(self) -> tuple[Array, Array, Array, Infos]:
-        core = self.core
-        observations, rewards = core.step(self._actions)
-        observations, ended = observations.reshape(self.num_envs, -1), core.truncated
-        infos = player_infos(core)
+        match = self.match
+        observations, rewards = match.step(self._actions)
+        observations, rewards = self._slot_observations(observations), match.own_part(rewards)
+        infos, ended = player_infos(match.outcomes()), self.core.truncated
         if self._render_mode == "human":
             self.render()
         if ended:
@@ -86,7 +107,11 @@ class SharedPolicyVecEnv(Adapter, VecEnv):
 
     def get_images(self) -> list[Array | None]:
         games = [self._picture(index) for index in range(self.core.num_games)]
-        return [picture for picture in games for _ in range(self.core.num_links)]
+        return [picture for picture in games for _ in self.links]
+
+    def close(self) -> None:
+        release_opponents(self.match)
+        super().close()
 
     # The slots are views of one object, so they share its attributes and methods.
 

@@ -1,6 +1,8 @@
 """The interface through which an environment is played, by any kind of policy."""
 
+import copy
 from abc import ABC, abstractmethod
+from typing import Any, Self
 
 import numpy as np
 
@@ -25,6 +27,7 @@ class PolicyAdapter(ABC):
         batched: Whether it can play several episodes at once.
         portable: Whether a copy in another process plays just the same.
         observation, action: The kinds that it needs, if it needs certain ones.
+        stream_key: What sets its random streams apart from those of the other seats.
     """
 
     knows, access, training = "its observation", LOCAL, ""
@@ -32,10 +35,14 @@ class PolicyAdapter(ABC):
     batched = portable = True
     observation: str | GameFunction | None = None
     action: str | None = None
+    stream_key: tuple[int, ...] = ()
 
     def setup(self, env: BatchedEnv, links: Array) -> None:
         """Prepare, once, to play `links` in environments like `env`, or raise `ValueError`."""
         self.links = links
+
+    def meet(self, match: Any) -> None:  # noqa: B027
+        """Take note of the `Match` in which it is about to play."""
 
     def reset(self, env: BatchedEnv) -> None:  # noqa: B027
         """Begin the episodes that `env` has just drawn."""
@@ -51,34 +58,6 @@ class PolicyAdapter(ABC):
         """(games,): the number of values that its links have sent in this episode."""
         return np.zeros(env.num_games)
 
-
-class MixedPlay(PolicyAdapter):
-    """The policy that is scored, among opponents that play the other links. Both are set up."""
-
-    def __init__(self, own: PolicyAdapter, opponents: PolicyAdapter) -> None:
-        self.own, self.both, self.links = own, (own, opponents), own.links
-        self.knows, self.training = own.knows, own.training
-        self.observation, self.action = own.observation, own.action
-        self.batched = own.batched and opponents.batched
-        self.portable = own.portable and opponents.portable
-
-    @property
-    def access(self) -> str:  # type: ignore[override]
-        return self.own.access
-
-    def reset(self, env: BatchedEnv) -> None:
-        for policy in self.both:
-            policy.reset(env)
-
-    def act(self, env: BatchedEnv, observations: Array) -> Array:
-        actions = np.empty(env.action_shape)
-        for policy in self.both:
-            actions[:, policy.links] = policy.act(env, observations)
-        return actions
-
-    def observe(self, rewards: Array) -> None:
-        for policy in self.both:
-            policy.observe(rewards)
-
-    def messages(self, env: BatchedEnv) -> Array:
-        return np.sum([policy.messages(env) for policy in self.both], axis=0)
+    def copy(self) -> Self:
+        """An independent adapter of the policy as it is now. Reset it before it plays."""
+        return copy.copy(self)

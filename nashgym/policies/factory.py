@@ -1,5 +1,6 @@
 """From whatever users give as policies to named, loaded policies, fresh copies and adapters."""
 
+import copy
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -8,9 +9,10 @@ from typing import Any
 from nashgym.algorithms import ALIASES
 from nashgym.algorithms.base import Algorithm
 from nashgym.checks import one_of
-from nashgym.envs.functions import name_of
 from nashgym.policies.base import PolicyAdapter
 from nashgym.policies.copies import Snapshot, module_generators, owner_of
+from nashgym.policies.lineup import Lineup, members
+from nashgym.policies.lineup import label_of as label_of
 from nashgym.policies.reference import REFERENCE, reference_policy
 from nashgym.policies.tensordict import from_tensordict_policy
 from nashgym.policies.trained.checkpoint import PREFIX, load_policy
@@ -21,6 +23,10 @@ Policies = Mapping[str, Any] | Sequence[Any] | Any
 
 def resolve(policy: Any) -> Any:
     """Load a checkpoint's path or "baseline:NAME", instantiate a class, or wrap a TorchRL actor."""
+    if isinstance(policy, Lineup):
+        resolved = copy.copy(policy)
+        resolved.policies = tuple(map(resolve, policy.policies))
+        return resolved
     if isinstance(policy, type):
         try:
             return policy()
@@ -54,10 +60,10 @@ def make_adapter(policy: Any, local: bool = False) -> PolicyAdapter:
     return reference_policy(policy, local) if is_reference(policy) else UserPolicy(policy, local)
 
 
-def label_of(policy: Any) -> str:
-    if isinstance(policy, str | os.PathLike):
-        return os.fspath(policy)
-    return policy.name if isinstance(policy, Algorithm) else name_of(policy)
+def check_policy(policy: Any) -> None:
+    """Refuse what is no policy at all, whatever the scenario."""
+    for member in members(policy):
+        make_adapter(member)
 
 
 def by_name(policies: Policies) -> Mapping[str, Any]:
@@ -104,11 +110,11 @@ class PolicyFactory:
     @classmethod
     def shared(cls, policy: Any, known: list["PolicyFactory"]) -> "PolicyFactory":
         """The factory among `known` for this policy, which is added if it is new."""
-        relatives = [other for other in known if owner_of(other.policy) is owner_of(policy)]
+        relatives = [other for other in known if _owners(other.policy) & _owners(policy)]
         for factory in relatives:
             if factory.policy == policy:
                 return factory
-        # Another method of the same object may have the original already.
+        # Another method of the same object, or a lineup with it, may have the original already.
         known.append(factory := cls(policy, copies_only=bool(relatives)))
         return factory
 
@@ -129,4 +135,10 @@ class PolicyFactory:
     def generators(self, made: Any) -> list[Any]:
         """The random generators that outlive a use of `made`, and must be rewound after it."""
         own = self.snapshot.generators if self.snapshot and made is self.policy else []
-        return [] if is_reference(made) else [*own, *module_generators(made)]
+        users = [member for member in members(made) if not is_reference(member)]
+        return [*own, *(generator for user in users for generator in module_generators(user))]
+
+
+def _owners(policy: Any) -> set[int]:
+    """The identities of the user's objects in a policy."""
+    return {id(owner_of(member)) for member in members(policy) if not is_reference(member)}

@@ -32,9 +32,24 @@ SISO_ROUNDS, MIMO_ROUNDS = 100, 20  # of WMMSE in a step; one with matrices cost
 EQUILIBRIUM_TOLERANCE = 1e-8
 
 
-def _spawn_rngs(env: BatchedEnv) -> list[np.random.Generator]:
-    """One for each game. Spawning leaves the games' streams, and so their channels, alone."""
-    return [rng.spawn(1)[0] for rng in env.rngs or ()]
+class SeatStreams:
+    """Each call gives a seat a new generator for each game, and leaves the games' own alone.
+
+    The k-th call of an episode gives the child that the game's generator would spawn if the seat
+    were its only user, with one child for each earlier episode. `key` leads on to a grandchild.
+    """
+
+    def __init__(self, env: BatchedEnv, key: tuple[int, ...]) -> None:
+        self.rngs, self.numbers, self.key = env.rngs or (), env.episode_numbers, key
+
+    def __call__(self) -> list[np.random.Generator]:
+        numbers, self.numbers = self.numbers, self.numbers + 1
+        return [self._child(*pair) for pair in zip(self.rngs, numbers.tolist(), strict=True)]
+
+    def _child(self, rng: np.random.Generator, number: int) -> np.random.Generator:
+        parent = cast(np.random.SeedSequence, rng.bit_generator.seed_seq)
+        key = (*parent.spawn_key, parent.n_children_spawned + number, *self.key)
+        return np.random.default_rng(np.random.SeedSequence(parent.entropy, spawn_key=key))
 
 
 class Uniform(PolicyAdapter):
@@ -48,7 +63,7 @@ class Random(PolicyAdapter):
     knows = "nothing"
 
     def reset(self, env: BatchedEnv) -> None:
-        self.rngs = _spawn_rngs(env)
+        self.rngs = SeatStreams(env, self.stream_key)()
 
     def act(self, env: BatchedEnv, observations: Array) -> Array:
         return np.array([env.action_map.sample(rng, len(self.links)) for rng in self.rngs])
@@ -85,7 +100,8 @@ class _IterativePolicy(PolicyAdapter):
         self.backs_off = env.spec.has_shared_limits and len(links) == env.num_links
         if env.spec.has_shared_limits:
             self.knows += "; a broadcast price for each shared limit"
-            self.knows += ", and a back-off" * self.backs_off
+        if self.backs_off:
+            self.knows += ", and a back-off"
 
     def reset(self, env: BatchedEnv) -> None:
         self.wanted, self.back_off_messages = env.profile, np.zeros(env.num_games)
@@ -120,7 +136,8 @@ class BanditPolicy(_IterativePolicy):
 
     def reset(self, env: BatchedEnv) -> None:
         super().reset(env)
-        run, start = RunContext(env.max_cycles, partial(_spawn_rngs, env)), env.games.uniform()
+        run = RunContext(env.max_cycles, SeatStreams(env, self.stream_key))
+        start = env.games.uniform()
         self.rule = cast(Bandit, init_algorithm(self.settings, run, env.games, start, env.measured))
         self.setter = None
         if env.spec.has_shared_limits:
@@ -177,7 +194,8 @@ class AlgorithmPolicy(_IterativePolicy):
             algorithm = Priced(algorithm)
         self.revision, self.games = context.revision, context.games.warm()
         controlled = np.isin(np.arange(env.num_links), self.links)
-        run = RunContext(env.max_cycles, partial(_spawn_rngs, env), None, owners, controlled)
+        streams = SeatStreams(env, self.stream_key)
+        run = RunContext(env.max_cycles, streams, None, owners, controlled)
         self.rule = init_algorithm(algorithm, run, self.games, env.profile, context.measured)
 
     def act(self, env: BatchedEnv, observations: Array) -> Array:

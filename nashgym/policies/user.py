@@ -1,9 +1,10 @@
 """A user's policy: its hooks, the observations and actions that it needs, and its copies."""
 
+import copy
 import hashlib
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -38,6 +39,26 @@ class Spec:
     rng: np.random.Generator
 
 
+def _live_copy(value: Any, policy: Any) -> Any:
+    """A copy of `value`, which holds `policy`. Its weights follow any training outside play."""
+    learns_in_play = hasattr(owner_of(policy), "observe")
+    try:
+        return Snapshot(value, live_weights=not learns_in_play).copy()
+    except Exception as error:  # a user's object may raise anything when pickled
+        raise ValueError(f"The policy {name_of(policy)} cannot be copied ({error})") from error
+
+
+def playing_copy(policy: Any) -> Any:
+    """A copy for another seat or game, or with a warning the policy itself."""
+    try:
+        return _live_copy(policy, policy)
+    except ValueError as error:
+        warnings.warn(
+            f"{error}, so the links and games that it plays share its state.", stacklevel=2
+        )
+        return policy
+
+
 class _Instance:
     """One object of the user's. Hooks and attributes are also found behind a bound method."""
 
@@ -47,7 +68,7 @@ class _Instance:
             policy = owner
         self.policy, self.owner, self.choose = policy, owner, as_callable(policy)
         self.model = self.choose if isinstance(self.choose, PredictingModel) else None
-        self.rng = np.random.default_rng(0)
+        self.rng, self.last_seed, self.is_set_up = np.random.default_rng(0), b"", False
 
     def attribute(self, name: str, kind: type) -> Any:
         values = (getattr(source, name, None) for source in (self.policy, self.owner))
@@ -58,13 +79,20 @@ class _Instance:
         # A method that is itself the policy is not called a second time as a hook.
         return next((hook for hook in hooks if callable(hook) and hook != self.policy), None)
 
+    def seed(self, episode_rng: np.random.Generator, link: int) -> None:
+        """By a hash of the episode's generator, from which the channels cannot be worked out."""
+        seed = hashlib.sha256(repr(episode_rng.bit_generator.state).encode()).digest()
+        if seed != self.last_seed:  # a fixed game draws nothing, and its episodes must still differ
+            self.last_seed = seed
+            self.rng.bit_generator.state = np.random.PCG64([int.from_bytes(seed), link]).state
+
 
 class UserPolicy(PolicyAdapter):
     """A callable from observations (rows, features) to actions (rows, size), or a model.
 
     A row is one link in one episode. With `local`, each link plays its own copy, which gets only
-    that link's rows and rewards, unless the policy is centralised. It meets one episode at a time,
-    unless it sets `batched = True`.
+    that link's rows and rewards, unless the policy is centralised. An object meets one episode at
+    a time, unless it sets `batched = True`. Where several are played at once, each has its copies.
     """
 
     def __init__(self, policy: Any, local: bool = False) -> None:
@@ -75,8 +103,7 @@ class UserPolicy(PolicyAdapter):
         self.observation = original.attribute("observation", str)
         self.action = original.attribute("action", str)
         self.training = original.attribute("training", str) or ""
-        self.instances: list[_Instance] = []
-        self.last_seed = b""
+        self.instances: list[list[_Instance]] = []  # by game unless batched, and by group of links
 
     def setup(self, env: BatchedEnv, links: Array) -> None:
         super().setup(env, links)
@@ -112,47 +139,65 @@ class UserPolicy(PolicyAdapter):
                 )
         return [self.original]
 
+    def _another_game(self) -> list[_Instance]:
+        """Copies of the first game's objects."""
+        if self.instances[0][0].is_set_up:
+            return _live_copy(self.instances[0], self.original.policy)
+        return [_Instance(playing_copy(instance.policy)) for instance in self.instances[0]]
+
+    def copy(self) -> Self:
+        other = copy.copy(self)
+        first = self.instances[0] if self.instances else self._make_instances()
+        other.instances = [_live_copy(first, self.original.policy)]
+        return other
+
     def reset(self, env: BatchedEnv) -> None:
         assert self.observation is not None
         assert self.action is not None
         self.view = view = env.with_interface(self.observation, self.action)
-        is_first = not self.instances
-        self.instances = self.instances or self._make_instances()
-        self.groups = np.split(self.links, len(self.instances))  # the links of each instance
-        self._seed_instances(env)
-        for instance, links in zip(self.instances, self.groups, strict=True):
-            if is_first and (setup := instance.hook("setup")):
+        self.last_actions = np.zeros(view.action_shape)
+        self.instances = self.instances or [self._make_instances()]
+        spans = (
+            [slice(n, n + 1) for n in range(env.num_games)]
+            if not self.batched
+            else [slice(0, None)]
+        )
+        self.instances += [self._another_game() for _ in spans[len(self.instances) :]]
+        groups = np.split(self.links, len(self.instances[0]))
+        # Each object, with the games and the links that it plays.
+        self.parts = [
+            (instance, games, links)
+            for instances, games in zip(self.instances, spans, strict=False)
+            for instance, links in zip(instances, groups, strict=True)
+        ]
+        assert env.rngs is not None
+        for instance, games, links in self.parts:
+            instance.seed(env.rngs[games.start], int(links[0]))
+            if not instance.is_set_up and (setup := instance.hook("setup")):
                 link = int(links[0]) if len(links) == 1 else None
                 spaces = view.observation_space, view.action_space
                 setup(
                     Spec(len(links), env.num_carriers, *spaces, env.max_cycles, link, instance.rng)
                 )
+            instance.is_set_up = True
             if instance.model is not None:
                 instance.model.reset()
             if reset := instance.hook("reset"):
                 reset()
-        self.reward_hooks = [instance.hook("observe") for instance in self.instances]
-
-    def _seed_instances(self, env: BatchedEnv) -> None:
-        """By a hash of the episode's generator, from which the channels cannot be worked out."""
-        assert env.rngs is not None
-        seed = hashlib.sha256(repr(env.rngs[0].bit_generator.state).encode()).digest()
-        if seed != self.last_seed:  # a fixed game draws nothing, and its episodes must still differ
-            self.last_seed = seed
-            for instance, links in zip(self.instances, self.groups, strict=True):
-                fresh = np.random.PCG64([int.from_bytes(seed), int(links[0])])
-                instance.rng.bit_generator.state = fresh.state
+        self.reward_hooks = [instance.hook("observe") for instance, _, _ in self.parts]
 
     def act(self, env: BatchedEnv, observations: Array) -> Array:
-        view = self.view
-        if view.observation != env.observation:
+        view, is_translated = self.view, self.view.action != env.action
+        if is_translated and view.observation == "payoff":  # it shows the policy's kind of action
+            observations = view.observe(env.context._replace(actions=self.last_actions))
+        elif view.observation != env.observation:
             observations = view.observe(env.context)
-        parts = [
-            self._checked_actions(instance, observations[:, links])
-            for instance, links in zip(self.instances, self.groups, strict=True)
-        ]
-        actions = np.concatenate(parts, axis=1)
-        return actions if view.action == env.action else self._translated(env, actions)
+        self.last_actions = actions = np.zeros(view.action_shape)
+        for instance, games, links in self.parts:
+            actions[games, links] = self._checked_actions(instance, observations[games, links])
+        if is_translated:  # to the environment's kind of action, for the same strategies
+            actions = env.encode(view.action_map.decode(env.games, actions, env.profile))
+        return actions[:, self.links]
 
     def _checked_actions(self, instance: _Instance, observations: Array) -> Array:
         view, rows = self.view, observations.reshape(-1, observations.shape[-1])
@@ -160,19 +205,14 @@ class UserPolicy(PolicyAdapter):
         try:
             actions = view.action_map.check(chosen, shape, "The policy's action")
         except ValueError as error:
+            if not view.spec.has_covariances:
+                raise
             each = view.action_map.size // view.num_carriers
-            hint = f" With antennas, an action has {each} numbers a carrier: see spec.action_space."
-            raise ValueError(f"{error}{hint * view.spec.has_covariances}") from None
+            hint = f"With antennas, an action has {each} numbers a carrier: see spec.action_space."
+            raise ValueError(f"{error} {hint}") from None
         return actions.reshape(*observations.shape[:2], -1)
 
-    def _translated(self, env: BatchedEnv, actions: Array) -> Array:
-        """The environment's kind of action for the strategies that the policy's own kind plays."""
-        everyone = np.zeros(self.view.action_shape)
-        everyone[:, self.links] = actions
-        x = self.view.action_map.decode(env.games, everyone, env.profile)
-        return env.encode(x)[:, self.links]
-
     def observe(self, rewards: Array) -> None:
-        for hook, links in zip(self.reward_hooks, self.groups, strict=True):
+        for hook, (_, games, links) in zip(self.reward_hooks, self.parts, strict=True):
             if hook:
-                hook(rewards[:, links].ravel())
+                hook(rewards[games, links].ravel())
