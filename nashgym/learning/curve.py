@@ -1,5 +1,6 @@
 """The learning curve: its points, its files, and the callback that records one for SB3."""
 
+import inspect
 import io
 import math
 import warnings
@@ -7,32 +8,49 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 
-from nashgym.checks import whole_number
+from nashgym.checks import one_of, whole_number
 from nashgym.envs.core import DEFAULT_SCENARIO
 from nashgym.evaluation.evaluate import evaluate
+from nashgym.evaluation.metrics import METRICS, checked_metrics
 from nashgym.scenarios.registry import ScenarioLike, get_scenario
+from nashgym.step_budget import current_budget, unmetered
 from nashgym.storage import write_atomically
 
 CURVE_SEED = 1  # final scores default to seed 0, which is thus never used to choose a policy
 COLUMNS = ("steps", "relative_nash_conv", "sum_rate")
 TABLE, PICTURE = "curve.csv", "curve.png"
 SIGNATURE = "nashgym learning curve"  # in the picture's metadata
+# The metrics that an option of `evaluate` adds to the callback's curve, wherever they are defined.
+_ADDED_BY = {
+    "baselines": (
+        *("vs_equilibrium", "vs_selected", "vs_wmmse", "gap_closed", "vs_best_wmmse"),
+        *("vs_optimum", "price_of_anarchy", "selection"),
+    ),
+    "opponents": ("own_episode_payoff",),
+    "external_regret": ("external_regret",),
+    "exploitability": ("deviation_gain", "exploitability"),
+}
 
 CurvePoint = dict[str, float]
 
 
-def curve_point(policy: Any, steps: int, scenario: ScenarioLike, **options: Any) -> CurvePoint:
-    """Score on held-out channels. `options` are those of `evaluate`."""
+def curve_point(
+    policy: Any, steps: int, scenario: ScenarioLike, more: Sequence[str] = (), **options: Any
+) -> CurvePoint:
+    """The usual metrics and `more`, on held-out channels. `options` are those of `evaluate`."""
     quick: dict[str, Any] = {"seed": CURVE_SEED, "baselines": (), "workers": 1}
     quick["external_regret"] = False
     with warnings.catch_warnings():
         # Repeats of a small test split only narrow the intervals, and a curve shows none.
         warnings.filterwarnings("ignore", ".* samples? to evaluate on")
         scores = evaluate({"policy": policy}, scenario, **quick | options)["policy"]
-    names = [*COLUMNS[1:], "violation", "vs_equilibrium", "vs_selected", "vs_wmmse", "gap_closed"]
-    names += ["own_rate", "own_regret"] if options.get("opponents") else []
+    names = [*COLUMNS[1:], "violation"]
+    if options.get("opponents") is not None:
+        names += ["own_rate", "own_regret"]
+    names += more
     return {"steps": steps, **{name: scores[name].mean for name in names if name in scores}}
 
 
@@ -49,7 +67,6 @@ def save_picture(folder: Path, curve: Sequence[CurvePoint], title: str) -> None:
     from matplotlib.figure import Figure
     from matplotlib.ticker import EngFormatter
 
-    from nashgym.evaluation.metrics import METRICS
     from nashgym.evaluation.plots import FLOOR, PERCENT, percent_scale, tidy
 
     names = [name for name in (*COLUMNS[1:], "violation", "own_regret") if name in curve[0]]
@@ -91,13 +108,14 @@ class EvaluationCallback(BaseCallback):
 
     It scores at the start, at intervals, and at the end. Scores go to the model's logger under
     "eval/", and to the attribute `curve`: a list of dicts with `steps`, `relative_nash_conv` and
-    `sum_rate` (in bits).
+    `sum_rate` (in bits). In `benchmark_training`, scoring costs no steps.
 
     Args:
         scenario: What to score on: anything that `get_scenario` takes.
         every: The number of agent steps between scores.
         episodes: The number of episodes in each score.
-        **options: Those of `evaluate`. Here `seed` is 1 by default, and there are no `baselines`.
+        **options: Those of `evaluate`, except `rounds` and `keep_profiles`. What they measure
+            joins the curve. Here `seed` is 1 by default, and there are no `baselines`.
 
     Example:
         >>> from stable_baselines3 import PPO
@@ -119,10 +137,25 @@ class EvaluationCallback(BaseCallback):
         self.scenario, self.every = get_scenario(scenario), whole_number("every", every)
         self.options = {"episodes": whole_number("episodes", episodes), **options}
         self.curve: list[CurvePoint] = []
+        for name, value in options.items():
+            one_of("option", name, list(inspect.signature(evaluate).parameters)[2:])
+            if name in ("rounds", "keep_profiles") and np.any(value):
+                raise ValueError(f"A curve has no place for {name}; pass it to evaluate instead.")
+        own = checked_metrics(options.get("metrics"))
+        if "steps" in own:
+            raise ValueError("A curve has its own 'steps', so give that metric another name.")
+        self.metrics = [name for key in _ADDED_BY if key in options for name in _ADDED_BY[key]]
+        self.metrics += own
 
     def _score(self) -> None:
         steps = self.model.num_timesteps
-        self.curve.append(curve_point(self.model, steps, self.scenario, **self.options))
+        options = self.options
+        if current_budget() is not None:  # other processes would draw on the run's budget
+            options = options | {"workers": 1, "address": None}
+        with unmetered():
+            self.curve.append(
+                curve_point(self.model, steps, self.scenario, self.metrics, **options)
+            )
         for name, value in log_values(self.curve[-1]).items():
             self.logger.record(name, value)
         self.logger.dump(steps)
