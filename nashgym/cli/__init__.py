@@ -41,8 +41,10 @@ def _overview(
         raise typer.Exit
 
 
-def _report(kind: str, message: object) -> None:
-    print(f"{kind}: {' '.join(str(message).split())}", file=sys.stderr)
+def _report(kind: str, message: object, source: object = None) -> None:
+    """In one line, with the notes on the exception `source`, which may name an entry."""
+    words = " ".join([str(message), *getattr(source, "__notes__", ())]).split()
+    print(f"{kind}: {' '.join(words)}", file=sys.stderr)
 
 
 def _located(error: Exception) -> str:
@@ -68,13 +70,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
         try:
             status = app(arguments, prog_name="nashgym", standalone_mode=False)
         except (ValueError, ImportError, OSError, MemoryError) as error:
-            _report("error", str(error) or type(error).__name__)
+            _report("error", str(error) or type(error).__name__, error)
             status = 1
         except typer.Abort:
             status = 130
         except Exception as error:
             # Typer does not export the class of its usage errors in every version.
             is_usage = hasattr(error, "format_message")
-            _report("error", error.format_message() if is_usage else _located(error))  # type: ignore[attr-defined]
+            message = error.format_message() if is_usage else _located(error)  # type: ignore[attr-defined]
+            _report("error", message, error)
             status = 2 if is_usage else 1
     sys.exit(status or 0)

@@ -1,12 +1,14 @@
 """Models of other libraries as callables from rows of observations to rows of actions."""
 
+import copy
 import inspect
 import itertools
 import re
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,12 +18,9 @@ from nashgym.envs.actions import ACTIONS
 from nashgym.envs.core import BatchedEnv
 from nashgym.envs.observations import OBSERVATIONS
 from nashgym.envs.spaces import joint_space, other_meaning
-from nashgym.policies.copies import loaded_class
+from nashgym.policies.copies import loaded_class, owner_of
+from nashgym.policies.preprocessing import WRAPPER_REMEDY, check_wrappers, normaliser_of
 
-_WRAPPER_REMEDY = (
-    "If it was trained behind a wrapper, such as a frame stack or a rescaling, pass a callable "
-    "that does the same and then calls model.predict; give it reset() if it has a memory."
-)
 # An optional argument with such a name carries something that the model had in training.
 _TRAINING_INPUT = re.compile(r"(.*_)?(masks?|states?|hidden|memory|hx|h)")
 
@@ -43,7 +42,22 @@ def as_callable(policy: Any) -> Any:
             "A policy is a reference policy's name, an algorithm, a checkpoint's path, a model "
             f"with predict(), or a callable from observations to actions, got {policy!r:.60}."
         )
+    if isinstance(owner := owner_of(policy), loaded_class("torch.nn", "Module")):
+        return partial(_in_evaluation_mode, owner, policy)
     return policy
+
+
+def _in_evaluation_mode(
+    module: Any, function: Callable[..., Any], *args: Any, **kwargs: Any
+) -> Any:
+    """Call `function` with a torch module's dropout off and its batch statistics frozen."""
+    modes = [(part, part.training) for part in module.modules()]
+    module.eval()
+    try:
+        return function(*args, **kwargs)
+    finally:
+        for part, training in modes:
+            part.training = training
 
 
 def _supplied_arguments(function: Any, name: str, offered: Collection[str] = ()) -> set[str]:
@@ -75,13 +89,7 @@ class TorchModule:
         self.takes_arrays: bool | None = None
 
     def __call__(self, rows: Array) -> Any:
-        modes = [(part, part.training) for part in self.module.modules()]
-        self.module.eval()
-        try:
-            actions = self._run(rows)
-        finally:
-            for part, training in modes:
-                part.training = training
+        actions = _in_evaluation_mode(self.module, self._run, rows)
         if isinstance(actions, tuple | dict):
             raise ValueError(
                 f"A torch module must return its actions alone, got a {type(actions).__name__}. "
@@ -91,20 +99,48 @@ class TorchModule:
 
     def _run(self, rows: Array) -> Any:
         if self.takes_arrays is None:
-            with suppress(Exception):  # what it raises on an array depends on its first operation
+            return self._first_run(rows)
+        return self.module(rows) if self.takes_arrays else self._on_tensor(rows)
+
+    def _first_run(self, rows: Array) -> Any:
+        """Try a tensor, and if that fails, undo what the attempt changed and try the array."""
+        restore = _saved_state(self.module)
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("error", "To copy construct")  # torch.tensor(a tensor)
+                actions, self.takes_arrays = self._on_tensor(rows), False
+        except Exception as on_tensor:  # what it raises depends on its first operation
+            restore()
+            try:
                 actions, self.takes_arrays = self.module(rows), True
-                return actions
-            self.takes_arrays = False
-        if self.takes_arrays:
-            return self.module(rows)
+            except Exception:
+                raise on_tensor from on_tensor.__cause__
+        return actions
+
+    def _on_tensor(self, rows: Array) -> Any:
         torch = sys.modules["torch"]
-        tensor = torch.from_numpy(rows).to(next(self.module.parameters(), torch.empty(0)))
+        tensor = torch.tensor(rows).to(next(self.module.parameters(), torch.empty(0)))
         try:
             return self.module(tensor)
         except RuntimeError as error:
             raise ValueError(
                 f"The torch module failed on observations of shape {rows.shape}: {error}"
             ) from error
+
+
+def _saved_state(module: Any) -> Callable[[], None]:
+    """A function that puts back the attributes and buffers of a module and of its parts."""
+    parts, saved = list(module.modules()), []
+    shared = {id(one): one for one in (*parts, *module.parameters())}
+    with suppress(Exception):  # a user's object may raise anything when copied
+        saved = copy.deepcopy([vars(part) for part in parts], shared)
+
+    def restore() -> None:
+        for part, attributes in zip(parts, saved, strict=False):
+            vars(part).clear()
+            vars(part).update(attributes)
+
+    return restore
 
 
 class PredictingModel:
@@ -117,7 +153,10 @@ class PredictingModel:
         self.is_stock = home.startswith(("stable_baselines3.", "sb3_contrib."))
         offered = ("deterministic", "state", "episode_start")
         self.arguments = _supplied_arguments(model.predict, "predict", offered)
-        self.normaliser = _normaliser(model)
+        self.predict = model.predict
+        if isinstance(model, loaded_class("torch.nn", "Module")):
+            self.predict = partial(_in_evaluation_mode, model, model.predict)
+        self.normaliser = normaliser_of(model)
 
     def match_interface(
         self, env: BatchedEnv, links: int, observation: Any, action: Any
@@ -150,11 +189,11 @@ class PredictingModel:
                         readings.append((view, copies))
                         break
         if not readings:
-            needs = f" It needs {trained_on!r} observations." * bool(trained_on)
+            needs = f" It needs {trained_on!r} observations." if trained_on else ""
             raise ValueError(
                 f"The model maps {sees} to {does}, but a link of {env.scenario.name} maps "
                 f"{env.observation_space} to {env.action_space}, and no other kind of observation "
-                f"or action fits it, for one link or for all {links}.{needs} {_WRAPPER_REMEDY}"
+                f"or action fits it, for one link or for all {links}.{needs} {WRAPPER_REMEDY}"
             )
         if len(readings) > 1:
             found = " or ".join(repr(view.observation) for view, _ in readings)
@@ -168,10 +207,11 @@ class PredictingModel:
             raise ValueError(
                 f"The model has the size of {view.observation!r} observations, but a wrapper hid "
                 f"what it was trained on. If it was those, say so with observation=... "
-                f"{_WRAPPER_REMEDY}"
+                f"{WRAPPER_REMEDY}"
             )
         self.is_joint = self.links > 1
         _check_meaning(label, trained_on, view)
+        check_wrappers(self.model)
         return view
 
     def reset(self) -> None:
@@ -187,7 +227,7 @@ class PredictingModel:
             if "state" not in self.arguments:
                 raise ValueError("predict() returned a state, so it must take one as state=...")
             keywords["state"] = self.state
-        result = self.model.predict(shown, **keywords)
+        result = self.predict(shown, **keywords)
         if not (isinstance(result, tuple | list) and len(result) == 2):
             raise ValueError(
                 "predict() must return (actions, state), as in Stable-Baselines3, got "
@@ -220,16 +260,3 @@ def _is_tiled(space: Any, own: Any, copies: int) -> bool:
     if getattr(space, "shape", None) != (copies * own.shape[0],):
         return False
     return bool(np.all(getattr(space, "high", own.high[0]) == own.high[0]))
-
-
-def _normaliser(model: Any) -> Any:
-    found = getattr(model, "get_vec_normalize_env", lambda: None)()
-    on_policy = loaded_class("stable_baselines3.common.on_policy_algorithm", "OnPolicyAlgorithm")
-    # An on-policy model keeps this observation, also in its .zip, only under VecNormalize.
-    if found is None and isinstance(model, on_policy) and model._last_original_obs is not None:
-        raise ValueError(
-            "The model was trained under VecNormalize, whose statistics its .zip does not hold. "
-            "Load them too: PPO.load(path, env=VecNormalize.load(statistics, env)). If only the "
-            "rewards were normalised, pass model.policy."
-        )
-    return found

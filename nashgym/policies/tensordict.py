@@ -5,6 +5,7 @@ Torch is reached through `sys.modules`: it is loaded wherever an actor exists.
 """
 
 import copy
+import math
 import sys
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from nashgym.checks import Array
 from nashgym.envs.core import BatchedEnv
+from nashgym.envs.spaces import other_meaning
 from nashgym.policies.copies import loaded_class
 from nashgym.policies.user import Spec
 
@@ -40,7 +42,8 @@ def from_tensordict_policy(policy: Any, env: Any = None) -> "TensorDictPolicy | 
 class TensorDictPolicy:
     """Plays an actor without exploration. A link acts in the place of the agent with its number.
 
-    A copy that plays one link shows the actor zeros in the other agents' places.
+    A copy that plays one link shows the actor zeros in the other agents' places. If the agents
+    are alike and act alone, any link can take any place.
 
     Attributes:
         observation, action: The kinds that it was trained with.
@@ -62,6 +65,8 @@ class TensorDictPolicy:
         self.transforms: list[Any] = []
         self.first_memory: dict[Any, Any] = {}  # one game's recurrent state at a reset
         self.trained_on: str | None = None
+        self.label: dict[str, Any] = {}  # of the observations in training; see `envs.spaces`
+        self.seats: list[int] | None = None  # the link of each agent, where training shows it
         self.centralised = False
         if env is None:
             self.observation, self.action = _declared_kinds(actor)
@@ -79,6 +84,7 @@ class TensorDictPolicy:
 
     def _read_environment(self, env: Any) -> None:
         transforms: list[Any] = []
+        transformed = env
         while isinstance(env, loaded_class("torchrl.envs", "TransformedEnv")):
             transforms, env = _flattened(env.transform) + transforms, env.base_env
         core = getattr(env, "core", None)
@@ -88,11 +94,15 @@ class TensorDictPolicy:
                 "actor alone, with the attributes `observation` and `action` set to its kinds."
             )
         self.observation, self.action = core.observation, core.action
-        self.trained_on = _interface(core)
+        self.trained_on, self.label = _interface(core), dict(core.observation_space.nashgym)
+        (agents,) = env.group_map.values()
+        self.seats = [int(agent.removeprefix("link_")) for agent in agents]
         for transform in transforms:
             name = type(transform).__name__
             if name == "TensorDictPrimer" and _starts_at_zero(transform):
-                self.first_memory |= dict(transform.primers.zero()[0].cpu().items(True, True))
+                # The primer's own spec has an axis of games only once the environment has used it.
+                zeros = transformed.observation_spec.zero()[0].cpu()
+                self.first_memory |= {key: zeros[key] for key in transform.primers.keys(True, True)}
             elif name in _REPLAYED and not transform.in_keys_inv:
                 if self.observation_key in transform.out_keys:
                     self.transforms.append(copy.deepcopy(transform.clone()).cpu())
@@ -109,12 +119,14 @@ class TensorDictPolicy:
                 f"The actor was trained on {self.trained_on}, but {env.scenario.name} has "
                 f"{_interface(env)}."
             )
-        self.agents = env.num_links
+        if reason := other_meaning(self.label, env.observation_space.nashgym):
+            raise ValueError(f"The actor does not fit {env.scenario.name}: {reason}.")
+        self.agents = len(self.seats) if self.seats else env.num_links
         shape = (2, _PROBE_ROUNDS, _PROBE_GAMES, self.agents, *env.observation_space.shape)
         shown, changed = np.random.default_rng(0).random(shape, np.float32)
         try:
             outputs = self._probe(shown)
-        except (RuntimeError, ValueError) as error:
+        except (RuntimeError, ValueError, KeyError) as error:
             raise ValueError(f"The actor failed on {_interface(env)}: {error}") from error
         if not _agree(outputs, self._probe(shown)):
             raise ValueError(f"The actor is random even without exploration. {_CALLABLE_REMEDY}")
@@ -140,26 +152,32 @@ class TensorDictPolicy:
         return np.concatenate(parts, axis=2)
 
     def setup(self, spec: Spec) -> None:
-        if spec.links < self.agents:
-            if self.centralised:
-                raise ValueError("The actor mixes its agents' observations, so it must play all.")
-            if spec.link is None and not self.agents_are_alike:
-                raise ValueError(
-                    "An actor with separate parameters for its agents plays one link or all, but "
-                    f"not {spec.links} of {self.agents}, unless each link has its own copy."
-                )
-        first = spec.link or 0
-        self.places, self.links = slice(first, first + spec.links), spec.links
+        seats, self.links, self.first_place = self.seats or range(self.agents), spec.links, 0
+        if spec.links == self.agents > 1 or (self.agents_are_alike and not self.centralised):
+            return
+        if self.centralised:
+            raise ValueError("The actor mixes its agents' observations, so it must play all.")
+        if spec.link is None or spec.link not in seats:
+            raise ValueError(
+                f"An actor with separate parameters for links {list(seats)} plays one of them or "
+                f"all, got {spec.links if spec.link is None else f'link {spec.link}'}. With "
+                "local=True, each link has its own copy."
+            )
+        self.first_place = seats.index(spec.link)
 
     def reset(self) -> None:
         self.memory: dict[Any, Any] | None = None
 
     def __call__(self, rows: Array) -> Any:
-        games = len(rows) // self.links
-        observations = np.zeros((games, self.agents, rows.shape[1]), np.float32)
-        observations[:, self.places] = rows.reshape(games, self.links, -1)
-        actions = self._run(observations).get((*self.group, "action"))
-        return actions[:, self.places].flatten(0, 1)
+        games, end = len(rows) // self.links, self.first_place + self.links
+        places = slice(self.first_place, end)
+        # More links than agents fill the places of further games.
+        shape = (games, math.ceil(end / self.agents) * self.agents, rows.shape[1])
+        observations = np.zeros(shape, np.float32)
+        observations[:, places] = rows.reshape(games, self.links, -1)
+        played = self._run(observations.reshape(-1, self.agents, rows.shape[1]))
+        actions = played.get((*self.group, "action")).flatten(0, 1).unflatten(0, shape[:2])
+        return actions[:, places].flatten(0, 1)
 
     def _run(self, observations: Array) -> Any:
         """One round of the actor, which carries its recurrent state on to the next."""

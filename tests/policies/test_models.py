@@ -147,3 +147,74 @@ def test_a_model_gets_only_the_keywords_that_it_takes():
 @pytest.mark.filterwarnings("ignore:.*torch.jit", "ignore:.*cannot be copied")
 def test_a_traced_module_plays():
     play(torch.jit.trace(torch.nn.Linear(24, 8), torch.zeros(4, 24)))
+
+
+def sum_rate(policy, scenario=WEAK, **options):
+    return play(policy, scenario, **options).records["it"].samples["sum_rate"].item()
+
+
+class Averaging(torch.nn.Module):
+    """Counts before its first use of the input, which is where a wrong type of input fails."""
+
+    def __init__(self, convert):
+        super().__init__()
+        self.convert, self.rounds = convert, []
+        self.register_buffer("total", torch.zeros(4, 8))
+
+    def forward(self, rows):
+        self.rounds.append(None)
+        self.total += 0.1
+        self.total += torch.tanh(self.convert(rows)[:, 1::3])
+        return self.total / (1 + len(self.rounds))
+
+
+@pytest.mark.parametrize("convert", [torch.clone, torch.from_numpy, torch.as_tensor, torch.tensor])
+def test_a_module_with_a_memory_runs_once_a_round_on_tensors_or_arrays(convert):
+    module, by_hand = Averaging(convert), Averaging(torch.from_numpy)
+    assert sum_rate(module) == sum_rate(lambda rows: by_hand(rows))
+    assert len(module.rounds) == 2
+
+
+class Agent(torch.nn.Sequential):
+    def __init__(self):
+        super().__init__(torch.nn.BatchNorm1d(24), torch.nn.Dropout(), torch.nn.Linear(24, 8))
+
+    def act(self, rows):
+        return self(torch.as_tensor(rows))
+
+
+class PredictingAgent(Agent):
+    def predict(self, rows):
+        return self.act(rows), None
+
+
+@pytest.mark.parametrize(("kind", "method"), [(Agent, ""), (Agent, "act"), (PredictingAgent, "")])
+def test_play_has_no_dropout_and_moves_no_batch_statistics(kind, method):
+    agent = kind()
+    frozen = copy.deepcopy(agent).eval()
+    assert sum_rate(getattr(agent, method, agent)) == sum_rate(lambda rows: frozen.act(rows))
+    assert agent[0].num_batches_tracked == 0
+    assert all(part.training for part in agent.modules())
+
+
+@pytest.mark.parametrize(
+    ("scenario", "options", "shape", "other"),
+    [
+        ("gaussian-ic-v0", {}, (-1, 1), (-1,)),
+        (WEAK, {}, (-1, 8), (-1, 8, 1)),
+        (WEAK, {"local": True}, (1, 8), (8,)),
+        (WEAK, {"action": "discrete"}, (-1,), (-1, 1)),
+    ],
+)
+def test_an_axis_of_length_one_may_be_added_or_dropped(scenario, options, shape, other):
+    def policy(shape, rows):
+        size = 8 if 8 in shape else 1
+        return (rows[:, :size] > 0).astype(int).reshape(shape)
+
+    rates = [sum_rate(partial(policy, one), scenario, **options) for one in (shape, other)]
+    assert rates[0] == rates[1]
+
+
+def test_a_transposed_action_is_still_refused():
+    with pytest.raises(ValueError, match=r"must have shape \(1, 8\), got \(8, 1\)"):
+        play(lambda rows: np.zeros((8, 1)), local=True)

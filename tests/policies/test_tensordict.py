@@ -6,6 +6,7 @@ import pytest
 
 import nashgym
 from nashgym.policies.tensordict import from_tensordict_policy
+from tests.policies.look_alikes import FOUR_FEATURES
 
 pytestmark = [
     pytest.mark.frameworks,
@@ -93,3 +94,34 @@ def test_some_links_are_played_only_where_their_places_are_certain():
         play(from_tensordict_policy(make_actor(env), env), **some)
     with pytest.raises(ValueError, match="must play all"):
         play(from_tensordict_policy(make_actor(env, centralized=True), env), **some)
+
+
+@pytest.mark.parametrize("trained", FOUR_FEATURES)
+def test_features_of_one_length_are_told_apart(trained):
+    env = nashgym.learning.torchrl_env(FOUR_FEATURES[trained], 2)
+    policy = from_tensordict_policy(make_actor(env), env)
+    for name, game in FOUR_FEATURES.items():
+        if name == trained:
+            play(policy, game)
+        else:
+            with pytest.raises(ValueError, match="trained with features="):
+                play(policy, game)
+
+
+@pytest.mark.parametrize("kind", ["GRUModule", "LSTMModule"])
+def test_a_recurrent_actor_plays_alike_whether_or_not_its_environment_was_used(kind):
+    from tensordict.nn import TensorDictModule, TensorDictSequential
+    from torchrl import modules
+    from torchrl.envs import Compose, InitTracker, TransformedEnv
+
+    memory = getattr(modules, kind)(input_size=96, hidden_size=32, in_key="all", out_key="out")
+    actor = TensorDictSequential(
+        TensorDictModule(lambda rows: rows.flatten(-2), [OBSERVATION], ["all"]),
+        memory,
+        TensorDictModule(lambda out: out.unflatten(-1, (4, 8)), ["out"], [ACTION]),
+    )
+    env = TransformedEnv(make_env(), Compose(InitTracker(), memory.make_tensordict_primer()))
+    unused = from_tensordict_policy(actor, env)
+    env.rollout(2, actor)
+    rates = [play(one).samples["sum_rate"] for one in (unused, from_tensordict_policy(actor, env))]
+    np.testing.assert_array_equal(*rates)

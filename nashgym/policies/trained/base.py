@@ -108,6 +108,7 @@ class TrainedPolicy(ABC):
         weights: Arrays by name, each with a leading axis over the learners.
         observation, action: The kinds that it needs.
         training: How it was trained, in a few words.
+        trained_steps: For how many agent steps, if its checkpoint says.
         requirements: What it needs of the games.
         fixed_config: The fields of `config` that have one value in all networks of its kind.
         trained_on: The label of the observations that it was trained on, if that is known.
@@ -119,6 +120,7 @@ class TrainedPolicy(ABC):
     """
 
     action = "normalised"
+    trained_steps = 0
     requirements: ClassVar[Requirements] = {}
     fixed_config: ClassVar[dict[str, Any]] = {}
     layout: Mapping[str, Any]

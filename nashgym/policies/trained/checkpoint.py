@@ -93,7 +93,7 @@ def save_checkpoint(
         path.unlink(missing_ok=True)
 
 
-def save_policy(policy: TrainedPolicy, folder: Folder, steps: int = 0) -> None:
+def save_policy(policy: TrainedPolicy, folder: Folder, steps: int | None = None) -> None:
     """Write a checkpoint that `load_policy` opens as this policy, or write nothing and raise."""
     kind, weights = NETWORKS.get(policy.config.network), policy.weights.values()
     if type(policy) is not kind:
@@ -102,6 +102,7 @@ def save_policy(policy: TrainedPolicy, folder: Folder, steps: int = 0) -> None:
         )
     if not all(array.dtype == np.float32 and np.isfinite(array).all() for array in weights):
         raise ValueError("A checkpoint keeps only weights that are finite and float32.")
+    steps = policy.trained_steps if steps is None else steps
     save_checkpoint(as_path(folder, "folder"), policy, {**(policy.run or {}), "steps": steps})
 
 
@@ -187,7 +188,7 @@ class Checkpoint:
         if label is not None and self.entry("trained_on", "kind", kind=str) != config.observation:
             raise self.damaged("trained_on names another observation than its design")
         policy = NETWORKS[config.network](config, weights, self.entry("run", "training", kind=str))
-        policy.trained_on = label
+        policy.trained_on, policy.trained_steps = label, run.get("steps", 0)
         policy.run = {key: run[key] for key in ("scenario", "scenario_keys") if key in run} or None
         return policy
 

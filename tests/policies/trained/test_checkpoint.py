@@ -236,7 +236,7 @@ def test_any_saved_policy_comes_back_whole(network, tmp_path):
     checkpoint.save_policy(policy, tmp_path)
     loaded = load_policy(tmp_path)
     np.testing.assert_equal(loaded.weights, policy.weights)
-    for name in ("__class__", "config", "training", "trained_on"):
+    for name in ("__class__", "config", "training", "trained_on", "trained_steps"):
         assert getattr(loaded, name) == getattr(policy, name)
     gaps = [play(one, scenario)["it"]["nash_conv"].mean for one in (policy, loaded)]
     assert gaps[0] == pytest.approx(gaps[1], rel=1e-5)
