@@ -30,7 +30,7 @@ def test_a_second_writer_is_refused_until_the_first_has_ended(tmp_path):
     assert os.listdir(folder) == []
 
 
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.posix
 def test_a_killed_writer_leaves_no_lock_even_if_its_forked_child_lives(tmp_path):
     command = [sys.executable, "-c", HOLDER, storage.__file__, tmp_path]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
@@ -54,6 +54,7 @@ def test_an_unusable_path_is_a_value_error(path, tmp_path, monkeypatch):
     assert os.listdir() == ["file"]
 
 
+@pytest.mark.posix
 def test_only_ordinary_files_are_replaced_and_links_stay(tmp_path):
     with pytest.raises(ValueError, match="it is a folder"):
         write_atomically(tmp_path, "new")
