@@ -12,12 +12,9 @@ from nashgym.policies.trained.base import TrainedPolicy, observation_label, sb3_
 from nashgym.scenarios.registry import CLASSIC_NAMES
 
 
-def upgraded(document: dict[str, Any]) -> dict[str, Any]:
-    """A checkpoint's document with its `training` label. Where it had none, PPO or SAC trained."""
-    run = document.get("run")
-    if not isinstance(run, dict):  # which its reader reports
-        return document
-    return document | {"run": {"training": sb3_training(run.get("settings"))} | run}
+def with_training(run: dict[str, Any]) -> dict[str, Any]:
+    """A checkpoint's "run" with its `training` label. Where it had none, PPO or SAC trained."""
+    return {"training": sb3_training(run.get("settings"))} | run
 
 
 def restore_label(policy: TrainedPolicy) -> None:
