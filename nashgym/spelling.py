@@ -9,7 +9,7 @@ _SHORTEST_WORD_WITH_A_WRONG_LETTER = 5  # "rx" is no misspelling of "tx", nor "p
 
 def counted(count: int, noun: str) -> str:
     """The count with its noun, as in "1 link" and "2 links"."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def suggestion(

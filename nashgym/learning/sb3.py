@@ -83,6 +83,7 @@ class SB3Trainer(Trainer):
         # The work in a step grows with the carriers, so many carriers get fewer, smaller batches.
         load, learning_links = max(carriers / 8, 1.0), 1 if config.opponents else core.num_links
         steps = min(steps, math.ceil(MAX_CARRIER_STEPS[config.algorithm] / carriers))
+        _refuse_unused_noise(config, settings)
         return settings | {
             "steps": 2 * steps if config.learners == "independent" else steps,
             "games": math.ceil(slots / math.sqrt(load) / learning_links),
@@ -212,6 +213,17 @@ class SB3Trainer(Trainer):
             return dict(layers[-1].arrays())
         arrays = [p.detach().numpy()[None].copy() for one in layers for p in one.parameters()]
         return dict(zip(weight_shapes(self.network), arrays, strict=True))
+
+
+def _refuse_unused_noise(config: TrainConfig, defaults: dict[str, Any]) -> None:
+    """SAC learns its noise from the start, and so does the MLP under PPO from `first_noise` on."""
+    if config.algorithm == "sac":
+        learner, unused = "SAC", ["first_noise", "last_noise"]
+    else:
+        learner, unused = "The mlp network", ["last_noise"] if "network" in defaults else []
+    for name in unused:
+        if getattr(config, name) not in (getattr(TrainConfig, name), defaults.get(name)):
+            raise ValueError(f"{learner} learns its own noise, so it has no use for {name}.")
 
 
 def _is_by_carrier(core: BatchedEnv, config: TrainConfig) -> bool:

@@ -129,7 +129,10 @@ class TensorDictPolicy:
         except (RuntimeError, ValueError, KeyError) as error:
             raise ValueError(f"The actor failed on {_interface(env)}: {error}") from error
         if not _agree(outputs, self._probe(shown)):
-            raise ValueError(f"The actor is random even without exploration. {_CALLABLE_REMEDY}")
+            raise ValueError(
+                "The actor is random even without exploration, or keeps a state outside its "
+                f"TensorDict. {_CALLABLE_REMEDY}"
+            )
 
         def depends_on_others(agent: int) -> bool:
             mixed = np.where(np.arange(self.agents)[:, None] == agent, shown, changed)

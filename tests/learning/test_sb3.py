@@ -1,5 +1,7 @@
 """PPO and SAC, as `train` sets them up."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 
@@ -136,3 +138,25 @@ def test_ppo_stays_finite_when_an_action_has_a_thousand_entries():
     wide = nashgym.get_scenario(SMALL, links=2, carriers=1024, budget=1024)
     run = train(wide, network="mlp", steps=256, games=8, max_cycles=4, learning_rate=0.01)
     assert all(np.isfinite(array).all() for array in run.policy.weights.values())
+
+
+@pytest.mark.parametrize(
+    ("settings", "unused"),
+    [
+        ({"algorithm": "sac"}, ["first_noise", "last_noise"]),
+        ({"network": "mlp"}, ["last_noise"]),
+        ({"observation": "payoff"}, ["last_noise"]),
+        ({}, []),
+    ],
+)
+def test_a_noise_that_would_have_no_effect_is_refused(settings, unused):
+    scenario = nashgym.get_scenario("gaussian-ic-v0")
+    usual = make_config(scenario, settings)
+    assert make_config(scenario, vars(usual)) == usual
+    for name in ("first_noise", "last_noise"):
+        with (
+            pytest.raises(ValueError, match=f"no use for {name}")
+            if name in unused
+            else nullcontext()
+        ):
+            make_config(scenario, settings | {name: 0.123})

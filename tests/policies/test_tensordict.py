@@ -125,3 +125,26 @@ def test_a_recurrent_actor_plays_alike_whether_or_not_its_environment_was_used(k
     env.rollout(2, actor)
     rates = [play(one).samples["sum_rate"] for one in (unused, from_tensordict_policy(actor, env))]
     np.testing.assert_array_equal(*rates)
+
+
+@pytest.mark.parametrize(("links", "share_params"), [([0], True), ([1, 3], True), ([1, 3], False)])
+def test_an_actor_that_was_trained_among_opponents_plays_its_links(links, share_params):
+    import torch
+    from tensordict import TensorDict
+
+    seats = {"opponents": "uniform", "links": links}
+    env = make_env(**seats)
+    policy = from_tensordict_policy(actor := make_actor(env, share_params=share_params), env)
+
+    def by_hand(rows):
+        seen = torch.tensor(rows).reshape(-1, len(links), rows.shape[1])
+        return actor(TensorDict({OBSERVATION: seen}))[ACTION].flatten(0, 1)
+
+    for options in [seats, {}] if share_params else [seats]:
+        expected = play(by_hand, **options).samples["sum_rate"]
+        for local in (False, True):
+            played = play(policy, local=local, **options).samples["sum_rate"]
+            np.testing.assert_allclose(played, expected, rtol=1e-5)
+    if not share_params:
+        with pytest.raises(ValueError, match=r"for links \[1, 3\].*got link 0"):
+            play(policy, local=True)
