@@ -1,11 +1,11 @@
 """Models of other libraries as callables from rows of observations to rows of actions."""
 
-import copy
 import inspect
 import itertools
 import re
 import sys
 import warnings
+from collections import deque
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from functools import partial
@@ -129,16 +129,23 @@ class TorchModule:
 
 
 def _saved_state(module: Any) -> Callable[[], None]:
-    """A function that puts back the attributes and buffers of a module and of its parts."""
-    parts, saved = list(module.modules()), []
-    shared = {id(one): one for one in (*parts, *module.parameters())}
-    with suppress(Exception):  # a user's object may raise anything when copied
-        saved = copy.deepcopy([vars(part) for part in parts], shared)
+    """A function that puts back a module's attributes and buffers, each as the same object."""
+    attributes = [vars(part) for part in module.modules()]
+    values = [*attributes, *module.buffers(), *(v for own in attributes for v in own.values())]
+    containers = [(v, v.copy()) for v in values if isinstance(v, dict | list | deque)]
+    arrays = [(v, v.copy()) for v in values if isinstance(v, np.ndarray) and v.flags.writeable]
+    torch = sys.modules["torch"]
+    ready = [v for v in values if torch.is_tensor(v) and not torch.nn.parameter.is_lazy(v)]
+    tensors = [(v, v.detach().clone()) for v in ready]
 
     def restore() -> None:
-        for part, attributes in zip(parts, saved, strict=False):
-            vars(part).clear()
-            vars(part).update(attributes)
+        for container, content in containers:
+            container.clear()
+            (container.update if isinstance(container, dict) else container.extend)(content)
+        for array, content in arrays:
+            array[...] = content
+        for tensor, content in tensors:
+            tensor.data = content
 
     return restore
 

@@ -171,8 +171,9 @@ class Averaging(torch.nn.Module):
 @pytest.mark.parametrize("convert", [torch.clone, torch.from_numpy, torch.as_tensor, torch.tensor])
 def test_a_module_with_a_memory_runs_once_a_round_on_tensors_or_arrays(convert):
     module, by_hand = Averaging(convert), Averaging(torch.from_numpy)
+    rounds = module.rounds
     assert sum_rate(module) == sum_rate(lambda rows: by_hand(rows))
-    assert len(module.rounds) == 2
+    assert len(rounds) == 2
 
 
 class Agent(torch.nn.Sequential):
@@ -218,3 +219,17 @@ def test_an_axis_of_length_one_may_be_added_or_dropped(scenario, options, shape,
 def test_a_transposed_action_is_still_refused():
     with pytest.raises(ValueError, match=r"must have shape \(1, 8\), got \(8, 1\)"):
         play(lambda rows: np.zeros((8, 1)), local=True)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_a_lazy_module_plays_and_a_traced_one_that_fails_is_left_whole():
+    play(
+        torch.nn.Sequential(
+            torch.nn.LazyLinear(24), torch.nn.LazyBatchNorm1d(), torch.nn.Linear(24, 8)
+        )
+    )
+    traced = torch.jit.trace(torch.nn.Linear(5, 8), torch.ones(4, 5))
+    before = traced(torch.ones(4, 5))
+    with pytest.raises(ValueError, match="failed on observations"):
+        play(traced)
+    assert traced(torch.ones(4, 5)).equal(before)
