@@ -4,8 +4,10 @@ Pickles will not do: they name a function without its code, and hold addresses, 
 the order of sets. Installed libraries count by name alone; the user's own code counts in full.
 """
 
+import dis
 import hashlib
 import io
+import itertools
 import random
 import re
 import sys
@@ -92,7 +94,7 @@ def _parts(value: Any) -> tuple[Any, ...]:
     if isinstance(value, types.FunctionType):
         return _function_parts(value)
     if isinstance(value, types.CodeType):
-        return value.co_code, value.co_consts, value.co_names
+        return _code_parts(value)
     if isinstance(value, types.MethodType):
         return value.__func__, value.__self__
     if isinstance(value, property):
@@ -131,7 +133,17 @@ def _class_parts(cls: type) -> tuple[Any, ...]:
         for name, member in vars(cls).items()
         if isinstance(member, types.FunctionType) or not name.startswith(("__", "_abc_"))
     }
+    for name in ("__annotate__", "__annotate_func__"):  # Python 3.14's, which hold the line number
+        members.pop(name, None)
     return cls.__name__, cls.__bases__, members
+
+
+def _code_parts(code: types.CodeType) -> tuple[Any, ...]:
+    if "__firstlineno__" not in code.co_names:
+        return code.co_code, code.co_consts, code.co_names
+    # From Python 3.13, the body of a class loads its line number and stores it under that name.
+    pairs = itertools.pairwise(dis.get_instructions(code))
+    return tuple((op.opname, op.argval) for op, then in pairs if then.argval != "__firstlineno__")
 
 
 def _function_parts(function: types.FunctionType) -> tuple[Any, ...]:
