@@ -22,6 +22,10 @@ ReferencesOption = Annotated[
 EpisodesOption = Annotated[
     int | None, typer.Option(min=1, help="The most episodes of a scenario, for a quick look.")
 ]
+ScoreOption = Annotated[
+    str | None,
+    typer.Option(help="With --scenario: the suite whose score they get, such as sum-rate."),
+]
 FolderOption = Annotated[
     Path | None, typer.Option(help="The folder for the files. By default, a new one here.")
 ]
@@ -32,11 +36,13 @@ def benchmark(
     suite: Annotated[
         str | None,
         typer.Option(
-            help="nash-v1, classic-v1, selection-v1, cross-play-v1 or sum-rate. "
-            "The default is the older suite nash."
+            help="nash-v1, classic-v1, selection-v1, cross-play-v1, foresight-v1 or "
+            "sum-rate. The default is the older suite nash."
         ),
     ] = None,
     scenarios: ScenariosOption = None,
+    score: ScoreOption = None,
+    opponents: options.OpponentsOption = None,
     references: ReferencesOption = None,
     episodes: EpisodesOption = None,
     max_cycles: Annotated[int | None, typer.Option(min=1, help="Rounds in an episode.")] = None,
@@ -59,6 +65,8 @@ def benchmark(
         return nashgym.benchmark(
             policies,
             chosen,
+            score=score,
+            opponents=opponents and options.find_policy(opponents),
             references=options.names_in(references),
             episodes=episodes,
             max_cycles=max_cycles,
@@ -74,6 +82,8 @@ def benchmark_training(
     learner: Annotated[list[str], options.LEARNER_OPTION],
     suite: Annotated[str | None, typer.Option(help="By default, training-v1.")] = None,
     scenarios: ScenariosOption = None,
+    score: ScoreOption = None,
+    opponents: options.OpponentsOption = None,
     steps: Annotated[int, typer.Option(min=1, help="The agent steps of each run.")] = 1_000_000,
     seeds: Annotated[int, typer.Option(min=1, help="How many training seeds, from 0.")] = 5,
     references: ReferencesOption = None,
@@ -82,6 +92,7 @@ def benchmark_training(
     out: FolderOption = None,
     workers: options.WorkersOption = None,
     address: options.AddressOption = None,
+    gpus: Annotated[float, typer.Option(min=0, help="The GPUs that each run asks Ray for.")] = 0,
     as_json: JsonOption = False,
 ) -> None:
     """Train learners under a budget of steps, rank them, and save their learning curves.
@@ -94,21 +105,22 @@ def benchmark_training(
     chosen = _suite(suite, scenarios, default="training-v1")
 
     def run(folder: Path, on_progress: Callable[..., None]) -> Any:
-        result = nashgym.benchmark_training(
+        return nashgym.benchmark_training(
             learners,
             chosen,
             steps,
             seeds,
             folder / "runs",
             workers,
+            score=score,
+            opponents=opponents and options.find_policy(opponents),
             address=address,
+            gpus=gpus,
             references=options.names_in(references),
             episodes=episodes,
             seed=seed,
             on_progress=on_progress,
         )
-        result.save_marl_eval(folder / "training.marl-eval.json")
-        return result
 
     result = _run_and_save(run, "training", "nashgym-training-benchmark", out, as_json)
     if all(run.error for run in result.runs if run.seed is not None):
@@ -132,19 +144,22 @@ def _run_and_save(
     folder = out or next(path for path in unused if not path.exists())
     existed, files = folder.exists(), [folder / (stem + suffix) for suffix in SUFFIXES]
     try:
-        with locked_folder(folder), progress_bar("Benchmarking", lines=True) as on_progress:
+        with locked_folder(folder):
             if present := [path for path in files if path.exists()]:
                 try:  # an earlier result's files may be replaced, and no others
-                    read_document(files[0], file_format, 1)
+                    read_document(files[0], file_format, 1, 2)
                 except ValueError:
                     message = f"nashgym did not write {present[0]}; choose another folder."
                     raise ValueError(message) from None
-            result = run(folder, on_progress)
-            for path in files:
+            with progress_bar("Benchmarking", lines=True) as on_progress:
+                result = run(folder, on_progress)
+            print_json(result.to_dict()) if as_json else print(result, flush=True)
+            for path in files:  # after printing, so that a full disk does not lose the table
                 result.save(path)
+            if hasattr(result, "save_marl_eval"):
+                result.save_marl_eval(folder / "training.marl-eval.json")
     finally:
         if not existed and folder.is_dir() and not any(folder.iterdir()):
             folder.rmdir()
-    print_json(result.to_dict()) if as_json else print(result)
     typer.echo(f"Saved the table, the figure and the JSON in {folder}", err=True)
     return result

@@ -1,7 +1,7 @@
 """`nashgym demo`."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -53,20 +53,18 @@ def _train(learner: Any, seed: int, on_progress: Callable[..., None]) -> tuple[A
     """The last policy, and the result that holds its learning curve."""
     import nashgym
 
-    policies: list[Any] = []
-
-    def watched(task: Any) -> Iterator[Any]:
-        for policy in learner(task):
-            policies[:] = [policy]
-            on_progress(task.scenario.step_budget.spent, task.steps)
-            yield policy
-
     result = nashgym.benchmark_training(
-        {LEARNER: watched}, [SCENARIO], STEPS, [seed], workers=1, references=REFERENCES
+        {LEARNER: learner},
+        [SCENARIO],
+        STEPS,
+        [seed],
+        workers=1,
+        references=REFERENCES,
+        on_score=lambda name, scenario, seed, steps, score: on_progress(steps, STEPS),
     )
     if result.failures:
         raise ValueError(f"The training failed: {result.failures[LEARNER][0].error}")
-    return policies[0], result
+    return result.policies(LEARNER), result
 
 
 def _figure(result: Any, training: Any) -> Any:

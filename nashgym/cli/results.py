@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from nashgym.cli import policies as options
-from nashgym.cli.common import JsonOption, print_json, progress_bar
+from nashgym.cli.common import JsonOption, print_json, progress_bar, resolve_scenario
 from nashgym.limits import MAX_DOCUMENT_BYTES
 from nashgym.storage import read_bytes
 
@@ -41,6 +41,11 @@ def verify(
     policy: options.PolicyOption = None,
     learner: Annotated[list[str] | None, options.LEARNER_OPTION] = None,
     seed: Annotated[int | None, typer.Option(min=1, help="By default, one drawn now.")] = None,
+    scenarios: Annotated[
+        list[str] | None,
+        typer.Option("--scenario", help="The file's scenarios, if it is not of a suite."),
+    ] = None,
+    opponents: options.OpponentsOption = None,
     workers: options.WorkersOption = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -49,8 +54,7 @@ def verify(
     Give the --policy or --learner that made the file. The status is 1 if a check fails.
     """
     from nashgym import Benchmark, Evaluation
-    from nashgym.evaluation.export import reporting_damage
-    from nashgym.evaluation.verify import check_file, check_fresh_seed
+    from nashgym.evaluation.verify import verify
 
     if isinstance(result := load_result(file), Evaluation):
         raise ValueError(f"{file} is an evaluation, and not the result of a benchmark.")
@@ -59,14 +63,19 @@ def verify(
         raise ValueError(f"Say what to run again, with the {flag} that made {file}.")
     is_policy = flag == "--policy"
     entries = options.named_policies(given, True) if is_policy else options.named_learners(given)
-    with reporting_damage(file):
-        findings = list(check_file(result, json.loads(file.read_bytes())["scores"]))
-    if all(finding.passed for finding in findings):
-        with progress_bar("Running again", lines=True) as on_progress:
-            seed = seed or 1000 + secrets.randbelow(10**9)
-            findings += check_fresh_seed(
-                result, entries, seed, workers=workers, on_progress=on_progress
-            )
+    if opponents and not scenarios:
+        raise ValueError("--opponents goes with --scenario; a suite has its own.")
+    with progress_bar("Running again", lines=True) as on_progress:
+        findings = verify(
+            result,
+            json.loads(file.read_bytes()),
+            entries,
+            seed or 1000 + secrets.randbelow(10**9),
+            [resolve_scenario(one) for one in scenarios or ()],
+            opponents and options.find_policy(opponents),
+            workers=workers,
+            on_progress=on_progress,
+        )
     if as_json:
         print_json([finding._asdict() for finding in findings])
     else:

@@ -10,8 +10,9 @@ from nashgym.evaluation.evaluate import OnProgress, evaluate
 from nashgym.evaluation.job import kept_warnings
 from nashgym.evaluation.ranking import Benchmark
 from nashgym.evaluation.result import Evaluation
-from nashgym.evaluation.suites import CUSTOM, Suite, SuiteLike, Task, find_suite
-from nashgym.policies.factory import Policies, PolicyFactory, by_name, make_adapter, training_seeds
+from nashgym.evaluation.suites import CUSTOM, SUITES, Suite, SuiteLike, Task, find_suite
+from nashgym.policies.factory import Policies, PolicyFactory, by_name, check_policy, training_seeds
+from nashgym.scenarios.registry import scenario_names
 
 Entry = dict[str, list[PolicyFactory]]  # by task, a policy for each training seed
 
@@ -26,6 +27,8 @@ def benchmark(
     policies: Policies = (),
     suite: SuiteLike = "nash",
     *,
+    score: str | None = None,
+    opponents: Any = None,
     references: Sequence[str] | None = None,
     episodes: int | None = None,
     max_cycles: int | None = None,
@@ -43,8 +46,10 @@ def benchmark(
     Args:
         policies: As for `evaluate`. In the dict, an entry may also be a dict that gives a policy,
             or a list of training seeds, for each scenario's name.
-        suite: A suite's name, or a list of any scenarios, which are scored as "nash-v1" is. The
-            default, "nash", is kept for older programs; report "nash-v1".
+        suite: A suite's name, or a list of any scenarios. The default, "nash", is kept for older
+            programs; report "nash-v1".
+        score: For a list of scenarios, the suite whose score it gets. The default is "nash-v1".
+        opponents: For a list of scenarios, the policy of every link but link 0.
         references: The names of the reference policies to show. The default suits the suite.
         episodes: The most episodes of a scenario. Changing it, or `max_cycles` or `seed`, gives
             scores that do not compare with published ones, and a note says so. For a list of
@@ -62,7 +67,7 @@ def benchmark(
         >>> result.rank("optimistic")
         1
     """
-    suite_name, standard = find_suite(suite)
+    suite_name, standard = find_suite(suite, score, opponents)
     chosen, notes = adjusted(suite_name, standard, episodes, max_cycles, seed)
     tasks = [task.name for task in chosen.tasks]
     is_empty = isinstance(policies, list | tuple | dict) and not policies
@@ -92,7 +97,8 @@ def benchmark(
         notes += [f"{task.name}: {note}" for note in result.run_notes]
         if on_progress is not None:
             on_progress(done, len(tasks))
-    return Benchmark(suite_name, evaluations, {n: why for n, why in misfits.items() if why}, notes)
+    misfits = {name: reasons for name, reasons in misfits.items() if reasons}
+    return Benchmark(suite_name, evaluations, misfits, notes, chosen.scored_as)
 
 
 def checked_references(references: Sequence[str] | None, suite: Suite) -> list[str]:
@@ -112,12 +118,15 @@ def adjusted(
         for n, task in enumerate(tasks):
             is_capped = name != CUSTOM and task.episodes < usual
             tasks[n] = task._replace(episodes=min(count, task.episodes) if is_capped else count)
-        changes += [f"episodes={count}"] * (tasks != list(suite.tasks))
+        if tasks != list(suite.tasks):
+            changes.append(f"episodes={count}")
     if max_cycles is not None:
         rounds = whole_number("max_cycles", max_cycles, 1, limits.MAX_CYCLES)
-        changes += [f"max_cycles={rounds}"] * any(task.rounds != rounds for task in tasks)
+        if any(task.rounds != rounds for task in tasks):
+            changes.append(f"max_cycles={rounds}")
         tasks = [task._replace(rounds=rounds) for task in tasks]
-    changes += [f"seed={seed}"] * bool(whole_number("seed", seed, 0))
+    if whole_number("seed", seed, 0):
+        changes.append(f"seed={seed}")
     note = f"Not the standard run ({', '.join(changes)}): compare only like with like."
     return suite._replace(tasks=tuple(tasks)), [note] if changes else []
 
@@ -138,13 +147,18 @@ def _entry(name: str, given: Any, tasks: Sequence[Task]) -> Entry:
     for task in tasks:
         if isinstance(task.scenario, str) and task.scenario != task.name:
             keys.setdefault(task.scenario, []).append(task.name)
+    # What was trained on another suite has policies for scenarios that this one lacks.
+    others = {*scenario_names(), *(task.name for one in SUITES.values() for task in one.tasks)}
+    others -= keys.keys()
     parts = given if isinstance(given, list | tuple) and given else [given]
     for part in parts:
         by_task = part.items() if isinstance(part, Mapping) else [(None, part)]
         for key, policies in by_task:
+            if key in others:
+                continue
             own = entry if key is None else keys[one_of(f"scenario of {name!r}:", key, keys)]
             for policy in training_seeds(policies):
-                make_adapter(policy)  # what is no policy at all is an error, and not a misfit
+                check_policy(policy)  # what is no policy at all is an error, and not a misfit
                 factory = PolicyFactory(policy, copies_only=True)
                 for task_name in own:
                     entry[task_name].append(factory)
@@ -152,17 +166,29 @@ def _entry(name: str, given: Any, tasks: Sequence[Task]) -> Entry:
 
 
 def _misfits(name: str, entry: Entry, suite: Suite) -> dict[str, str]:
-    """By task, why the entry cannot play one round."""
-    reasons = {}
-    for task in suite.tasks:
-        if not entry[task.name]:
-            reasons[task.name] = "No policy was given for it."
-            continue
-        probe = task._replace(episodes=1, rounds=1, options={**task.options, "baselines": ()})
-        try:
-            with kept_warnings([]):  # the full run gives them again
-                play_task({name: [factory.make() for factory in entry[task.name]]}, probe, suite, 0)
-        except Exception as error:  # a network of the wrong size may raise anything
-            is_about_shape = suite.local and ("shape" in str(error) or type(error) is IndexError)
-            reasons[task.name] = f"{type(error).__name__}: {error}{_ONE_ROW_HINT * is_about_shape}"
-    return reasons
+    reasons = {task.name: misfit(name, entry[task.name], task, suite) for task in suite.tasks}
+    return {task: reason for task, reason in reasons.items() if reason}
+
+
+def misfit(name: str, seeds: list[PolicyFactory], task: Task, suite: Suite) -> str | None:
+    """Why the policies cannot play one round of the task, if so."""
+    if not seeds:
+        return "No policy was given for it."
+    probe = task._replace(episodes=1, rounds=1, options={**task.options, "baselines": ()})
+    error = _error_in_play(name, seeds, probe, suite)
+    if (
+        error
+        and suite.local
+        and not _error_in_play(name, seeds, probe, suite._replace(local=False))
+    ):
+        return error + _ONE_ROW_HINT
+    return error
+
+
+def _error_in_play(name: str, seeds: list[PolicyFactory], task: Task, suite: Suite) -> str | None:
+    try:
+        with kept_warnings([]):  # the full run gives them again
+            play_task({name: [factory.make() for factory in seeds]}, task, suite, 0)
+    except Exception as error:  # a network of the wrong size may raise anything
+        return f"{type(error).__name__}: {error}"
+    return None

@@ -21,11 +21,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import Space
 
+from nashgym.step_budget import SHORTEST_SYSTEM_ENTROPY
+
 _ATOMS = (type(None), bool, int, float, complex, str, bytes, bytearray, range, type(...))
 _LIBRARY_ROOTS = (Path(sysconfig.get_path("stdlib")), Path(__file__).parents[1])
 _ADDRESS = re.compile(" at 0x[0-9a-fA-F]+>")  # in the text of an object, kept as a label
 _DEEPEST = 100  # well within Python's own limit on recursion
-_SHORTEST_SYSTEM_ENTROPY = 2**96  # NumPy takes 128 random bits when it is given no seed
 
 
 class Fingerprint(NamedTuple):
@@ -38,6 +39,13 @@ def fingerprint(value: Any) -> Fingerprint:
     """Equal for objects with equal code and data, whatever their addresses and files."""
     hasher = _Hasher()
     return Fingerprint(hasher.digest(value, 0).hex(), hasher.repeatable, hasher.has_our_objects)
+
+
+def reachable(value: Any) -> list[Any]:
+    """The objects that count in its fingerprint, apart from plain numbers and text."""
+    hasher = _Hasher()
+    hasher.digest(value, 0)
+    return [found for found, _ in hasher.known.values()]
 
 
 class _Hasher:
@@ -111,21 +119,21 @@ def _parts(value: Any) -> tuple[Any, ...]:
 
 
 @cache
-def _is_library(file: str) -> bool:
+def is_library(file: str) -> bool:
     path = Path(file)
     installed = not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
     return installed or file.startswith("<frozen") or any(map(path.is_relative_to, _LIBRARY_ROOTS))
 
 
-def _is_library_module(name: str) -> bool:
+def is_library_module(name: str) -> bool:
     if name == "__main__" or name not in sys.modules:
         return False
     file = getattr(sys.modules[name], "__file__", None)
-    return _is_library(file) if file else name.partition(".")[0] in sys.stdlib_module_names
+    return is_library(file) if file else name.partition(".")[0] in sys.stdlib_module_names
 
 
 def _class_parts(cls: type) -> tuple[Any, ...]:
-    if _is_library_module(cls.__module__):
+    if is_library_module(cls.__module__):
         return cls.__module__.partition(".")[0], cls.__qualname__
     # Python and pickle keep their own notes on a class under such names.
     members = {
@@ -153,9 +161,9 @@ def _function_parts(function: types.FunctionType) -> tuple[Any, ...]:
             captured.append(cell.cell_contents)
         except ValueError:  # not yet assigned
             captured.append(None)
-    if _is_library(code.co_filename):
+    if is_library(code.co_filename):
         return code.co_qualname, captured
-    names = _names_in(code)
+    names = names_in(code)
     used = {name: function.__globals__[name] for name in names if name in function.__globals__}
     of_modules = [_members_named(one, names) for one in (*captured, *map(used.get, sorted(used)))]
     defaults = function.__defaults__, function.__kwdefaults__
@@ -164,14 +172,14 @@ def _function_parts(function: types.FunctionType) -> tuple[Any, ...]:
     return code, defaults, captured, used, [one for one in of_modules if one], vars(function)
 
 
-def _names_in(code: types.CodeType) -> set[str]:
-    inner = (_names_in(one) for one in code.co_consts if isinstance(one, types.CodeType))
+def names_in(code: types.CodeType) -> set[str]:
+    inner = (names_in(one) for one in code.co_consts if isinstance(one, types.CodeType))
     return set(code.co_names).union(*inner)
 
 
 def _members_named(module: Any, names: set[str]) -> dict[str, Any]:
     """What code with these `names` can reach in a user's module, as in `tools.maths.softmax`."""
-    if not isinstance(module, types.ModuleType) or _is_library_module(module.__name__):
+    if not isinstance(module, types.ModuleType) or is_library_module(module.__name__):
         return {}
     found = {name: member for name, member in vars(module).items() if name in names}
     return {name: _members_named(one, names - {name}) or one for name, one in found.items()}
@@ -185,7 +193,7 @@ def _is_unseeded(value: Any) -> bool:
     if not isinstance(bits, np.random.BitGenerator):
         return False
     entropy = getattr(bits.seed_seq, "entropy", None)
-    return isinstance(entropy, int) and entropy >= _SHORTEST_SYSTEM_ENTROPY
+    return isinstance(entropy, int) and entropy >= SHORTEST_SYSTEM_ENTROPY
 
 
 def _is_a(value: Any, module: str, name: str) -> bool:
@@ -215,7 +223,7 @@ def _model_parts(value: Any) -> tuple[Any, ...]:
 def _instance_parts(value: Any) -> tuple[Any, ...]:
     """What pickle would keep, so that a class can leave things out with `__getstate__`."""
     cls, attributes = type(value), getattr(value, "__dict__", {})
-    if "__wrapped__" in attributes and _is_library_module(cls.__module__):  # cached or compiled
+    if "__wrapped__" in attributes and is_library_module(cls.__module__):  # cached or compiled
         return cls, attributes["__wrapped__"]
     try:
         reduced = value.__reduce_ex__(4)

@@ -13,10 +13,11 @@ from nashgym.envs.core import BatchedEnv
 from nashgym.envs.functions import name_of
 from nashgym.evaluation.baselines import relative_distance, solve_baselines
 from nashgym.evaluation.rollout import MetricConfig, Record, concatenate, rollout
-from nashgym.policies.copies import fixed_randomness, one_thread_at_a_time
+from nashgym.policies.copies import one_thread_at_a_time
 from nashgym.policies.factory import PolicyFactory, label_of
 from nashgym.policies.locality import NeedsWholeGame
 from nashgym.policies.match import Match, take_seats
+from nashgym.policies.randomness import fixed_randomness
 from nashgym.scenarios.base import Scenario
 
 

@@ -5,7 +5,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing, suppress
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from nashgym.checks import whole_number
@@ -43,34 +43,6 @@ def run_tasks(
         yield from _on_joblib(numbered, workers)
 
 
-class WorkerDied:
-    """Stands for the result of a task whose process ended, as by a crash or a lack of memory."""
-
-    def __str__(self) -> str:
-        return "Its process ended abruptly, as after a crash or for lack of memory."
-
-
-def run_isolated(
-    tasks: Sequence[Task[Result]], workers: int | None = None, address: str | None = None
-) -> Generator[tuple[int, Result | WorkerDied], None, None]:
-    """Like `run_tasks`. If a local worker dies, each remaining task gets its own process."""
-    from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
-
-    left = dict(enumerate(tasks))
-    with suppress(BrokenProcessPool), closing(run_tasks(tasks, workers, address)) as results:
-        for index, result in results:
-            del left[index]
-            yield index, result
-    for index, task in left.items():
-        try:
-            with ProcessPoolExecutor(1) as pool:
-                result = pool.submit(task).result()
-        except BrokenProcessPool:
-            yield index, WorkerDied()
-        else:
-            yield index, result
-
-
 def _long(durations: Sequence[float], tasks_left: int) -> bool:
     typical = sum(durations[1:]) / max(len(durations) - 1, 1)  # the first also loads the kernels
     slow_start = len(durations) == 1 and durations[0] > WORTH_STARTING_WORKERS_S
@@ -92,7 +64,7 @@ def _on_joblib(
     if getattr(backend, "uses_threads", False) or multiprocessing.current_process().daemon:
         yield from (_numbered(index, task) for index, task in numbered)
         return
-    watched = {"initializer": _end_with_parent, "initargs": (os.getpid(),)}
+    watched = {"initializer": when_orphaned, "initargs": (os.getpid(),)}
     pool = Parallel(
         n_jobs=min(workers or effective_n_jobs(-1), len(numbered)),
         return_as="generator_unordered",
@@ -103,30 +75,46 @@ def _on_joblib(
     yield from pool(delayed(_numbered)(index, task) for index, task in numbered)
 
 
-def _end_with_parent(parent: int) -> None:
+def when_orphaned(parent: int, clean_up: Callable[[], object] = lambda: None) -> None:
     """Run in each worker, since a parent that is killed cannot end them itself."""
 
     def watch() -> None:
         while os.getppid() == parent:
             time.sleep(PARENT_CHECK_S)
+        clean_up()
         os._exit(1)
 
     if os.name == "posix":  # elsewhere, a process keeps the id of its first parent
         threading.Thread(target=watch, daemon=True).start()
 
 
-def _on_ray(
-    numbered: list[tuple[int, Task[Result]]], address: str, workers: int | None
-) -> Iterator[tuple[int, Result]]:
-    """Uses Ray's own tasks: joblib's Ray back end gives no result until all are done."""
+def import_ray() -> Any:
     try:
         import ray
     except ImportError:
         raise ImportError('An address needs Ray: run pip install ".[ray]" in a clone.') from None
+    return ray
+
+
+@contextmanager
+def connected_ray(address: str) -> Iterator[Any]:
+    """The module `ray`. A connection that the user has made is used, and left open."""
+    ray = import_ray()
     ours = not ray.is_initialized()
     if ours:
         ray.init(address=address, logging_level="warning")
     try:
+        yield ray
+    finally:
+        if ours:
+            ray.shutdown()
+
+
+def _on_ray(
+    numbered: list[tuple[int, Task[Result]]], address: str, workers: int | None
+) -> Iterator[tuple[int, Result]]:
+    """Uses Ray's own tasks: joblib's Ray back end gives no result until all are done."""
+    with connected_ray(address) as ray:
         remote = ray.remote(_numbered)
         running: list[Any] = []
         while numbered or running:
@@ -134,6 +122,3 @@ def _on_ray(
                 running.append(remote.remote(*numbered.pop(0)))
             done, running = ray.wait(running)
             yield ray.get(done[0])
-    finally:
-        if ours:
-            ray.shutdown()

@@ -6,21 +6,21 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from nashgym.checks import Array, one_of
-from nashgym.evaluation.metrics import payoff_scale, selection
-from nashgym.evaluation.statistics import (
-    Statistic,
-    bounded_mean,
-    log10_within,
-    mean_of,
-    plain_mean,
-    ratio_of_sums,
+from nashgym.evaluation.scores import (
+    Mean,
+    gain_on_blind,
+    gain_on_smoothed,
+    log_of_means_score,
+    mean_score,
+    place_in_merit,
+    share_of_best_wmmse,
+    sum_rate_score,
 )
+from nashgym.evaluation.statistics import Statistic, bounded_mean, plain_mean
 from nashgym.scenarios.registry import ScenarioLike, get_scenario, scenario_names
 
 if TYPE_CHECKING:
     from nashgym.evaluation.result import Evaluation
-
-Mean = Callable[[Array, str], Statistic]
 
 
 class Task(NamedTuple):
@@ -31,6 +31,7 @@ class Task(NamedTuple):
     episodes: int
     rounds: int
     options: Mapping[str, Any] = MappingProxyType({})  # further arguments of `evaluate`
+    hides_opponents: bool = False  # from a learner, which then trains among copies of itself
 
 
 class Suite(NamedTuple):
@@ -46,6 +47,8 @@ class Suite(NamedTuple):
         local: Whether each link plays its own copy of a policy. If so, centralised ones rank apart.
         curve: The metric that figures show over the rounds.
         caveat: What is wrong with the suite, if it has a successor.
+        scored_as: The name of the first suite with this score, by which results say what they hold.
+        seeks_equilibrium: If not, tables leave out how many episodes end unsettled.
     """
 
     tasks: tuple[Task, ...]
@@ -58,44 +61,8 @@ class Suite(NamedTuple):
     caveat: str = ""
     episode_scores: Callable[["Evaluation", str], Array] | None = None
     mean: Mean = plain_mean
-
-
-def mean_score(
-    result: "Evaluation", policy: str, of: Callable[..., Array], mean: Mean = plain_mean
-) -> Statistic:
-    return mean(of(result, policy), policy)
-
-
-def gain_on_blind(result: "Evaluation", policy: str) -> Array:
-    """Blind's `log_distance` less the policy's. Among partners, it is `own_log_distance`."""
-    metric = "own_log_distance" if result.setup["opponents"] else "log_distance"
-    blind, own = (result.records[name].samples[metric] for name in ("blind", policy))
-    return blind - own
-
-
-def place_in_merit(result: "Evaluation", policy: str) -> Array:
-    return selection(result.records[policy].samples, result.baselines)
-
-
-def log_of_means_score(result: "Evaluation", policy: str) -> Statistic:
-    """The mean over rounds 1, 2, 4, ... of log10(blind's relative NashConv / the policy's).
-
-    Each relative NashConv is a ratio of sums over all episodes, kept within [1e-6, 100].
-    """
-
-    def log_distance(name: str) -> Statistic:
-        record = result.records[name]
-        rounds = [record.at_round(n).samples for n in record.rounds if n.bit_count() == 1]
-        ratios = (ratio_of_sums(own["nash_conv"], payoff_scale(own), name) for own in rounds)
-        return mean_of(log10_within(ratio, 1e-6, 100.0) for ratio in ratios)
-
-    return log_distance("blind").minus(log_distance(policy))._replace(reliable=False)
-
-
-def sum_rate_score(result: "Evaluation", policy: str) -> Statistic:
-    """The last round's sum rate, in percent of that of the best WMMSE start."""
-    rates = result.records[policy].samples["sum_rate"]
-    return ratio_of_sums(100 * rates, result.baselines["best-wmmse"], policy)
+    scored_as: str = "nash-v1"
+    seeks_equilibrium: bool = True
 
 
 def _tasks(rounds: int, episodes: Mapping[str, int], **options: Any) -> tuple[Task, ...]:
@@ -168,11 +135,32 @@ SUITES = {
         required=(),
         episode_scores=place_in_merit,
         mean=bounded_mean,
+        scored_as="selection-v1",
     ),
     "cross-play-v1": _NASH._replace(
-        tasks=tuple(Task(name, "nash-strong-v0", 200, 32, how) for name, how in _PARTNERS.items()),
+        tasks=tuple(
+            Task(name, "nash-strong-v0", 200, 32, options, hides_opponents=True)
+            for name, options in _PARTNERS.items()
+        ),
         meaning="Blind scores 0, and each point is ten times less regret of one's own link.",
         curve="own_relative_regret",
+        scored_as="cross-play-v1",
+    ),
+    "foresight-v1": Suite(
+        (
+            Task("strong", "nash-strong-v0", 200, 32, {"opponents": "smoothed"}),
+            Task("pda-players", "nash-strong-v0", 200, 32, {"opponents": "pda"}),
+            Task("uplink", "nash-uplink-v0", 200, 32, {"opponents": "damped"}),
+            Task("mimo", "nash-mimo-v0", 100, 32, {"opponents": "smoothed"}),
+        ),
+        partial(mean_score, of=gain_on_smoothed),
+        "A score is one link's payoff over the episode, in percent above smoothed's in its seat.",
+        references=("best-response", "damped", "pda", "ptra", "blind"),
+        required=("smoothed",),
+        curve="own_relative_regret",
+        episode_scores=gain_on_smoothed,
+        scored_as="foresight-v1",
+        seeks_equilibrium=False,
     ),
     "sum-rate": Suite(
         _tasks(
@@ -184,6 +172,9 @@ SUITES = {
         required=(),
         local=False,
         curve="sum_rate",
+        episode_scores=share_of_best_wmmse,
+        scored_as="sum-rate",
+        seeks_equilibrium=False,
     ),
     "nash": Suite(
         _tasks(32, _RADIO_EPISODES | {"nash-large-v0": 8, "nash-mimo-cognitive-v0": 16}),
@@ -192,6 +183,7 @@ SUITES = {
         _FIRST_REFERENCES,
         local=False,
         caveat=_caveat("nash-v1"),
+        scored_as="nash",
     ),
     "classic": Suite(
         _CLASSIC_TASKS,
@@ -200,35 +192,50 @@ SUITES = {
         _FIRST_REFERENCES,
         local=False,
         caveat=_caveat("classic-v1"),
+        scored_as="nash",
     ),
 }
-CUSTOM = "custom"  # the name of a user's list of scenarios, which is scored as nash-v1 is
+CUSTOM = "custom"  # the name of a user's list of scenarios
+_COLUMNS = ("policy", "score", "area", "access", "rank", "unsettled", "trained", "failed_runs")
 
 SuiteLike = str | Sequence[ScenarioLike] | ScenarioLike
 
 
-def suite_named(name: str) -> Suite:
-    return SUITES["nash-v1" if name == CUSTOM else name]
-
-
-def find_suite(suite: SuiteLike) -> tuple[str, Suite]:
+def find_suite(
+    suite: SuiteLike, score: str | None = None, opponents: Any = None
+) -> tuple[str, Suite]:
     """The name and the record of a suite, of a list of scenarios, or of one scenario."""
     if isinstance(suite, str) and not (suite in scenario_names() or suite.endswith(".toml")):
-        return one_of("suite", suite, SUITES), SUITES[suite]
+        one_of("suite", suite, SUITES)
+        if score is not None or opponents is not None:
+            raise ValueError(
+                f"score and opponents are for a list of scenarios; {suite} has its own."
+            )
+        return suite, SUITES[suite]
     scenarios: Any = suite if isinstance(suite, list | tuple) else [suite]
     if not scenarios:
         raise ValueError("A list of scenarios must not be empty.")
-    standard = {
-        task.name: task for name in ("nash-v1", "classic-v1") for task in SUITES[name].tasks
-    }
+    model = SUITES[one_of("score", "nash-v1" if score is None else score, SUITES)]
+    first = model.tasks[0]
+    if "opponents" in first.options and opponents is None:
+        raise ValueError(f"{score} scores one link among others: say who they are with opponents.")
+    options = {key: value for key, value in first.options.items() if key == "baselines"}
+    if opponents is not None:
+        options["opponents"] = opponents
+    # A scenario keeps the episodes and rounds that it has in a suite with this score.
+    alike = [one for one in SUITES.values() if one.scored_as == model.scored_as]
+    standard = {task.scenario: task for one in alike for task in one.tasks}
     tasks: dict[str, Task] = {}
     for scenario in map(get_scenario, scenarios):
         name = scenario.name
-        if name in (*tasks, "score"):
+        while name in tasks or name.removesuffix("_low").removesuffix("_high") in _COLUMNS:
             name = f"{name} ({len(tasks) + 1})"
-        like = standard.get(scenario.name, standard["nash-weak-v0"])
-        tasks[name] = like._replace(name=name, scenario=scenario)
-    return CUSTOM, suite_named(CUSTOM)._replace(tasks=tuple(tasks.values()))
+        like = standard.get(scenario.name, alike[0].tasks[0])
+        tasks[name] = like._replace(name=name, scenario=scenario, options=options)
+    scored_as = model.scored_as
+    if scored_as == "nash-v1" and opponents is not None:  # only the link's own regret then counts
+        scored_as = "cross-play-v1"
+    return CUSTOM, SUITES[scored_as]._replace(tasks=tuple(tasks.values()))
 
 
 def list_scenarios(suite: str | None = None) -> list[str]:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from nashgym.checks import Array
 from nashgym.envs.core import BatchedEnv
-from nashgym.evaluation.training.run import TrainingTask
+from nashgym.evaluation.training.task import TrainingTask
 from nashgym.learning.ppo import model_free
 from nashgym.learning.trainer import SETTINGS, TrainConfig, Trainer
 from nashgym.policies.trained.base import MODEL_FREE

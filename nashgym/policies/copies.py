@@ -1,4 +1,4 @@
-"""Keeping one use of a user's policy from changing another: copies, and rewound randomness."""
+"""Keeping one use of a user's policy from changing another, by copies and by a lock."""
 
 import copy
 import functools
@@ -8,8 +8,8 @@ import pickle
 import random
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import cloudpickle
@@ -69,6 +69,9 @@ class Snapshot:
         generator_classes = _generator_classes()
 
         class Pickler(cloudpickle.Pickler):
+            def reducer_override(self, part: Any) -> Any:
+                return reduce_lean(part) or super().reducer_override(part)
+
             def persistent_id(self, part: Any) -> int | None:
                 if isinstance(part, generator_classes):
                     generators.append(part)
@@ -104,34 +107,19 @@ def _lean(model: Any) -> Any:
     return lean
 
 
+def reduce_lean(part: Any) -> tuple[Any, ...] | None:
+    """How to pickle a Stable-Baselines3 model or normaliser, without its environment."""
+    if isinstance(part, _sb3_model()):
+        return object.__new__, (type(part),), vars(_lean(part))
+    if isinstance(part, loaded_class("stable_baselines3.common.vec_env", "VecNormalize")):
+        # Its own pickle drops two attributes, without which a copy cannot be pickled again.
+        state = {key: value for key, value in vars(part).items() if key != "venv"}
+        return object.__new__, (type(part),), state | {"class_attributes": {}, "returns": None}
+    return None
+
+
 def module_generators(policy: Any) -> list[Any]:
     """The random generators among the globals of the module that defines a policy."""
     module = sys.modules.get(getattr(owner_of(policy), "__module__", None) or "")
     values = list(vars(module).values()) if module else []
     return [value for value in values if isinstance(value, _generator_classes())]
-
-
-def _rewinder(generator: Any) -> Callable[[], object]:
-    if isinstance(generator, np.random.Generator):
-        bits = generator.bit_generator
-        return functools.partial(setattr, bits, "state", bits.state)
-    if isinstance(generator, random.SystemRandom):
-        return lambda: None
-    if hasattr(generator, "getstate"):
-        return functools.partial(generator.setstate, generator.getstate())
-    return functools.partial(generator.set_state, generator.get_state())
-
-
-@contextmanager
-def fixed_randomness(generators: Iterable[Any], seed: Iterable[int]) -> Iterator[None]:
-    """Seed the global generators of Python, NumPy and torch; then rewind those and `generators`."""
-    torch = getattr(sys.modules.get("torch"), "default_generator", None)
-    number = int(np.random.SeedSequence(list(seed)).generate_state(1)[0])
-    with one_thread_at_a_time(), ExitStack() as stack:
-        for generator in (*generators, random, np.random, *([torch] if torch else [])):
-            stack.callback(_rewinder(generator))
-        random.seed(number)
-        np.random.seed(number)  # noqa: NPY002
-        if torch:
-            torch.manual_seed(number)
-        yield

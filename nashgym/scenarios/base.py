@@ -116,6 +116,7 @@ class Scenario(ABC):
     table: Mapping[str, Any] | None = None  # its keys, if a scenario file can describe it
     summary: str = ""  # what was read, if its channels come from a file
     step_budget: StepBudget | None = None  # that of its training run; read it by `current_budget`
+    run_opponents: Any = None  # that run's `task.opponents`, whose steps are not the learner's
 
     def __repr__(self) -> str:
         return f"Scenario({self.name!r})"

@@ -2,9 +2,10 @@
 
 import math
 import os
-from collections.abc import Iterable
-from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -16,16 +17,21 @@ from nashgym.evaluation import export, statistics
 from nashgym.evaluation.ranked_scores import RankedScores
 from nashgym.evaluation.result import Scores
 from nashgym.evaluation.statistics import Estimate, Statistic, mean_of
-from nashgym.evaluation.suites import CUSTOM, suite_named
-from nashgym.evaluation.training.run import Run, curve_steps
-from nashgym.policies.base import CENTRALISED, LOCAL
+from nashgym.evaluation.suites import CUSTOM, SUITES, Suite
+from nashgym.evaluation.training import legacy
+from nashgym.evaluation.training.folder import RunFolder
+from nashgym.evaluation.training.joining import joined_runs, joined_tasks
+from nashgym.evaluation.training.run import INTERVALS, Run, RunKey, curve_steps
+from nashgym.evaluation.training.task import standard_suite
+from nashgym.policies.base import CENTRALISED, LOCAL, UNCHECKED
 from nashgym.spelling import counted
 from nashgym.storage import write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT, FORMAT_VERSION = "nashgym-training-benchmark", 1
+FORMAT, FORMAT_VERSION = "nashgym-training-benchmark", 2
+NOTHING_NOTICED = "no privileges noticed"
 
 
 class LearningCurve(NamedTuple):
@@ -48,7 +54,8 @@ class TrainingBenchmark(RankedScores):
     Attributes:
         suite: The suite's name, or "custom" for a list of scenarios.
         setup: The budget in `steps`, the evaluation `seed`, the `tasks` and library `versions`.
-        runs: Every run, with its `name`, `task`, `seed`, `curve`, `steps` and `seconds`.
+        runs: Every run, with its `name`, `task`, `seed`, `curve`, `steps`, `seconds`, and why
+            it `ended`.
 
     Example:
         >>> def learner(task):
@@ -62,6 +69,16 @@ class TrainingBenchmark(RankedScores):
     setup: dict[str, Any]
     runs: list[Run]
     run_notes: list[str]
+    _policies: dict[RunKey, Callable[..., Any]] = field(default_factory=dict)  # each takes `load`
+
+    @property
+    def score(self) -> str:
+        """The name of the suite whose kind of score it holds."""
+        return str(next(iter(self.setup["tasks"].values()))["score"])
+
+    @property
+    def _suite(self) -> Suite:
+        return SUITES[self.score if self.suite == CUSTOM else self.suite]
 
     @cached_property
     def _finished(self) -> dict[str, dict[str, list[Run]]]:
@@ -72,17 +89,32 @@ class TrainingBenchmark(RankedScores):
                 found[run.name].setdefault(run.task, []).append(run)
         return found
 
+    @cached_property
+    def _penalised(self) -> "TrainingBenchmark":
+        """The result in which no failure helps: a failed run gets the worst scores that are known.
+
+        Those are an untrained policy's, or those of the worst run on its task if that did worse.
+        """
+
+        def stand_in(run: Run) -> Run:
+            known = [one.final for one in self.runs if one.task == run.task and not one.error]
+            if not (known := [scores for scores in (*known, run.untrained) if scores]):
+                return run
+            worst = np.array(min(known, key=np.nanmean))
+            return replace(run, error="").scored([worst] * (INTERVALS + 1))
+
+        return replace(self, runs=[stand_in(run) if run.error else run for run in self.runs])
+
     def _by_seed(self, name: str, task: str, part: str) -> Array:
         """A row for each of the learner's seeds on any task, with NaN for a run that is missing."""
-        seeds = list(dict.fromkeys(run.seed for run in self.runs if run.name == name))
-        runs = self._finished[name][task]
+        seeds, runs = self._seeds(name), self._finished[name][task]
         rows = np.full((len(seeds), len(getattr(runs[0], part))), np.nan)
         rows[[seeds.index(run.seed) for run in runs]] = [getattr(run, part) for run in runs]
         return rows
 
     def _statistics(self, name: str, part: str = "final") -> dict[str, Statistic]:
         tasks = self._finished[one_of("name", name, self._finished)]
-        mean = suite_named(self.suite).mean
+        mean = self._suite.mean
         return {task: mean(self._by_seed(name, task, part), name) for task in tasks}
 
     @cached_property
@@ -93,9 +125,9 @@ class TrainingBenchmark(RankedScores):
             parts = {"score": mean_of(final.values()), "area": mean_of(area.values()), **final}
             found[name] = Scores({key: statistic.estimate() for key, statistic in parts.items()})
 
-        def place(name: str) -> tuple[bool, bool, bool, float]:
-            score = found[name]["score"].mean
-            return math.isnan(score), self._is_apart(name), self._is_partial(name), -score
+        def place(name: str) -> tuple[Any, ...]:
+            score, kind = found[name]["score"].mean, self._is_apart(name)
+            return math.isnan(score), kind, name in self.failures, self._is_partial(name), -score
 
         return {name: found[name] for name in sorted(found, key=place)}
 
@@ -103,18 +135,39 @@ class TrainingBenchmark(RankedScores):
         one_of("name", name, self._finished)
         return [run for run in self.runs if run.name == name]
 
+    def _seeds(self, name: str) -> list[int | None]:
+        return list(dict.fromkeys(run.seed for run in self._runs_of(name)))
+
     @property
     def _scenarios(self) -> list[str]:
         return list(self.setup["tasks"])
 
     def _is_apart(self, name: str) -> bool:
-        return self.access(name) == CENTRALISED
+        return self._suite.local and self.access(name) == CENTRALISED
 
     def _is_reference(self, name: str) -> bool:
         return self._runs_of(name)[0].seed is None
 
     def _is_partial(self, name: str) -> bool:
-        return name in self.failures or len(self._finished[name]) < len(self.setup["tasks"])
+        return len({run.task for run in self._runs_of(name)}) < len(self.setup["tasks"])
+
+    def rank(self, policy: str) -> int:
+        """Its place, from 1. A learner with a failed run comes after all that have none."""
+        place = super().rank(policy)
+        if not self.failures:
+            return place
+        kin = [n for n in self if self._finished[n] and self._is_apart(n) == self._is_apart(policy)]
+        if policy in self.failures:
+            return kin.index(policy) + 1
+        whole = [run for run in self.runs if run.name not in self.failures]
+        return replace(self, runs=whole).rank(policy)
+
+    def compare(self, policy: str, other: str) -> Estimate:
+        """`policy`'s score less `other`'s, on the scenarios that both have, by paired episodes.
+
+        A failed run counts as the worst run on its scenario, or as untrained if that is worse.
+        """
+        return RankedScores.compare(self._penalised, policy, other)
 
     @property
     def failures(self) -> dict[str, list[Run]]:
@@ -123,22 +176,57 @@ class TrainingBenchmark(RankedScores):
         return {run.name: [one for one in failed if one.name == run.name] for run in failed}
 
     def access(self, name: str) -> str:
-        """The word "centralised" if any of its policies was so, and otherwise "local"."""
-        return CENTRALISED if any(r.access == CENTRALISED for r in self._runs_of(name)) else LOCAL
+        """The word "local" or "centralised", or "unchecked" if the suite does not check that."""
+        found = {run.access for run in self._runs_of(name)}
+        return next((word for word in (CENTRALISED, UNCHECKED) if word in found), LOCAL)
 
     def privileges(self, name: str) -> list[str]:
         """What it used in training beyond each link's own observations and payoffs."""
         return sorted({used for run in self._runs_of(name) for used in run.privileges})
 
+    def policies(
+        self, name: str, load: Callable[[Path], Any] | None = None
+    ) -> dict[str, list[Any]]:
+        """By scenario, the last policy of each of a learner's runs, as an entry for `benchmark`.
+
+        Args:
+            load: Opens a model that an earlier call saved by its own `save`, as `PPO.load` does.
+        """
+        found: dict[str, list[Any]] = {}
+        for run in (run for run in self._runs_of(name) if not run.error):
+            try:
+                if run.seed is None:
+                    policy = run.name
+                elif run.key in self._policies:
+                    policy = self._policies[run.key](load)
+                else:
+                    raise ValueError("a result's file holds none, so keep it in the folder `out`")
+            except ValueError as error:
+                where = f"{name} on {run.task} with seed {run.seed}"
+                cause = str(error).rstrip(".")
+                raise ValueError(f"The policy of {where} is not at hand: {cause}.") from error
+            found.setdefault(run.task, []).append(policy)
+        if not found:
+            raise ValueError(f"{name} has no policies, since all its runs failed.")
+        if name in self.failures:
+            lost = counted(len(self.failures[name]), "failed run")
+            warnings.warn(f"These policies leave out {lost} of {name}.", stacklevel=2)
+        return found
+
     def probability_of_improvement(self, name: str, other: str) -> Estimate:
         """The chance that a run of `name` ends ahead of a run of `other`, on a random scenario.
 
-        Ties count half. This is the measure of Agarwal et al. (2021), on these held-out episodes.
+        Ties count half, and a failed run loses. This is the measure of Agarwal et al. (2021), on
+        these held-out episodes.
         """
-        finals = [
-            [self._by_seed(one, task, "curve")[:, -1] for one in (name, other)]
-            for task in self._common_scenarios(name, other)
-        ]
+
+        def ends(one: str, task: str) -> Array:
+            runs = {run.seed: run for run in self._runs_of(one) if run.task == task}
+            last = {seed: -1e300 if run.error else run.curve[-1] for seed, run in runs.items()}
+            return np.array([last.get(seed, np.nan) for seed in self._seeds(one)])
+
+        common = self._penalised._common_scenarios(name, other)
+        finals = [[ends(name, task), ends(other, task)] for task in common]
         return statistics.probability_of_improvement(finals, name, other).estimate()
 
     def curve(self, name: str, scenario: str | None = None) -> LearningCurve:
@@ -157,9 +245,12 @@ class TrainingBenchmark(RankedScores):
 
     def _notes(self) -> list[str]:
         notes = list(self.run_notes)
+        notes += dict.fromkeys(f"{run.name} {note}" for run in self.runs for note in run.notes)
         for name, (first, *others) in self.failures.items():
             where = f"{counted(1 + len(others), 'run')}. On {first.task} with seed {first.seed}"
             notes.append(f"{name} failed in {where}: {first.error}")
+        if self.failures:
+            notes.append("A learner with failed runs ranks last, and its score is of the others.")
         for name in (
             name for name, own in self._finished.items() if own and not self._is_reference(name)
         ):
@@ -171,13 +262,13 @@ class TrainingBenchmark(RankedScores):
 
     def _remarks(self) -> list[str]:
         budget = f"Scores are at {self.setup['steps']:,} agent steps; the area is their mean."
-        return [f"{suite_named(self.suite).meaning} Intervals are 95%.", budget, *self._notes()]
+        return [f"{self._suite.meaning} Intervals are 95%.", budget, *self._notes()]
 
     def _training(self, name: str) -> str:
         if self._is_reference(name):
             return "-"
         used = " and ".join(self.privileges(name))
-        return f"with {used}" if used else "from own observations and rewards"
+        return export.one_line(f"with {used}") if used else NOTHING_NOTICED
 
     def _ranking(self) -> list[list[str]]:
         rows = [["policy", "rank", "score", "area", "runs", "trained"]]
@@ -190,17 +281,20 @@ class TrainingBenchmark(RankedScores):
                     self._rank_cell(name) if done else "-",
                     export.score_cell(own["score"]),
                     "-" if is_reference else export.score_cell(own["area"]),
-                    "-" if is_reference else f"{done}{f' of {len(runs)}' * (done < len(runs))}",
+                    "-" if is_reference else f"{done} of {len(runs)}".removesuffix(f" of {done}"),
                     self._training(name),
                 ]
             )
         return rows
 
     def to_latex(self) -> str:
-        """The ranking as a LaTeX tabular. A learner's name is followed by any privilege it had."""
+        """The ranking as a LaTeX tabular. A name is followed by any privileges and failures."""
         rows = [row[:4] for row in self._ranking()]
         for row, name in zip(rows[1:], self, strict=True):
-            row[0] += f", {self._training(name)}" * bool(self.privileges(name))
+            if self.privileges(name):
+                row[0] += f", {self._training(name)}"
+            if name in self.failures:
+                row[0] += f", {len(self.failures[name])} of {len(self._runs_of(name))} runs failed"
         return export.as_latex(rows, self._remarks())
 
     def _standing(self, name: str) -> dict[str, Any]:
@@ -217,10 +311,11 @@ class TrainingBenchmark(RankedScores):
             "format": FORMAT,
             "version": FORMAT_VERSION,
             "suite": self.suite,
+            "score": self.score,
             "setup": self.setup,
             **self._stored_scores(),
             "notes": self.run_notes,
-            "runs": [asdict(run) for run in self.runs],
+            "runs": [run.to_dict() for run in self.runs],
         }
         return dict(plain(document))
 
@@ -228,11 +323,11 @@ class TrainingBenchmark(RankedScores):
         """The learners' runs in marl-eval's layout: environment, task, algorithm, run and step.
 
         marl-eval needs as many runs of every learner on every task. So this has only the tasks
-        that all have, and the first runs of each, as many as the learner with the fewest.
+        that all have, and the first runs of each, as many as the learner with the fewest. A failed
+        run counts as in `compare`.
         """
-        learners = {
-            n: own for n, own in self._finished.items() if own and not self._is_reference(n)
-        }
+        counted_runs = self._penalised._finished.items()
+        learners = {n: own for n, own in counted_runs if own and not self._is_reference(n)}
         tasks = [t for t in self.setup["tasks"] if all(t in own for own in learners.values())]
         count = min((len(own[task]) for own in learners.values() for task in tasks), default=0)
 
@@ -253,38 +348,43 @@ class TrainingBenchmark(RankedScores):
 
     def styles(self) -> dict[str, dict[str, Any]]:
         """Each name's Matplotlib arguments. Learners have solid lines; references lack markers."""
-        from nashgym.evaluation import plots
+        from nashgym.evaluation.training import figure
 
-        return {
-            name: look | ({"marker": "none"} if self._is_reference(name) else {"linestyle": "-"})
-            for name, look in plots.styles(name for name in self if self._finished[name]).items()
-        }
+        return figure.styles(self)
 
-    def plot(self, scenarios: bool = True) -> "Figure":
-        """The mean learning curves, and then each scenario's unless `scenarios` is False.
+    def plot(
+        self, scenarios: bool | Iterable[str] = True, learners: Iterable[str] | None = None
+    ) -> "Figure":
+        """The mean learning curves, and then each scenario's.
 
-        Bands are 95% intervals over the training seeds, and level lines are reference policies.
+        Bands are 95% intervals over the training seeds, and level lines are reference policies. A
+        mean is drawn only for those that finished every run on all its scenarios.
+
+        Args:
+            scenarios: False for the mean alone, or a list of the scenarios to draw and average.
+            learners: The names to draw. All the references stay, unless it names some.
         """
-        from nashgym.evaluation import plots
+        from nashgym.evaluation.training import figure
 
-        tasks = list(self.setup["tasks"])
-        panels = tasks if len(tasks) == 1 else [None, *tasks * scenarios]
-        figure, all_axes = plots.panel_grid(len(panels)) if len(panels) > 1 else plots.panel_row(1)
-        looks = self.styles()
-        for axes, task in zip(all_axes, panels, strict=True):
-            names = [name for name in looks if task is None or task in self._finished[name]]
-            plots.learning_curves(axes, {name: self.curve(name, task) for name in names}, looks)
-            axes.set_title(plots.literal(task or f"Mean over {counted(len(tasks), 'scenario')}"))
-        plots.legend_below(figure, {self._label(name): look for name, look in looks.items()})
-        return figure
+        return figure.plot_curves(self, scenarios, learners)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "TrainingBenchmark":
-        """Open a saved .json file."""
-        document = read_document(path, FORMAT, FORMAT_VERSION)
+        """Open a saved .json file. It finds its policies if it lies in the folder of its runs."""
+        document = read_document(path, FORMAT, 1, FORMAT_VERSION)
         with export.reporting_damage(path):
-            runs = [Run.from_dict(run) for run in document["runs"]]
-            result = cls(document["suite"], document["setup"], runs, list(document["notes"]))
+            runs, setup = [Run.from_dict(run) for run in document["runs"]], document["setup"]
+            if document["version"] == 1:
+                tasks = {n: legacy.upgraded_task(n, task) for n, task in setup["tasks"].items()}
+                setup = setup | {"tasks": tasks}
+            folders = [RunFolder(Path(path).parent / name, setup) for name in (".", "runs")]
+            policies: dict[RunKey, Any] = {
+                run.key: partial(folder.policy, run)
+                for folder in folders
+                for run in runs
+                if folder.has_file(run)
+            }
+            result = cls(document["suite"], setup, runs, list(document["notes"]), policies)
             result.to_text()  # so that damage shows now
             result.curve(next(iter(result)))
         return result
@@ -293,39 +393,18 @@ class TrainingBenchmark(RankedScores):
     def join(cls, results: Iterable["TrainingBenchmark"]) -> "TrainingBenchmark":
         """One ranking of separate results, which may have other learners, seeds or scenarios.
 
-        They must share their budget and evaluation seed, and agree on any run that several have.
+        They must share their budget, evaluation seed and score, and runs of one name their code.
         """
         if not (results := list(results)):
             raise ValueError("There are no results to join.")
-        first = results[0]
-        tasks: dict[str, Any] = {}
-        runs: dict[tuple[Any, ...], Run] = {}
-        for result in results:
-            for key in ("steps", "seed"):
-                if result.setup[key] != first.setup[key]:
-                    found = f"{key}={first.setup[key]:,} and {key}={result.setup[key]:,}"
-                    raise ValueError(f"Results with {found} cannot be joined.")
-            for name, task in result.setup["tasks"].items():
-                if tasks.setdefault(name, task) != task:
-                    raise ValueError(f"{name} has other games or episodes in one of the results.")
-            for run in result.runs:
-                kept = runs.setdefault((run.name, run.task, run.seed), run)
-                if kept.error:
-                    runs[run.name, run.task, run.seed] = run
-                elif run.seed is not None and not run.error and run.curve != kept.curve:
-                    raise ValueError(
-                        f"Two results have different runs of {run.name!r} on {run.task} with seed "
-                        f"{run.seed}. Give the learners other names, or the runs other seeds."
-                    )
-        if len({suite_named(result.suite).episode_scores for result in results}) > 1:
-            raise ValueError("Results of suites with different scores cannot be joined.")
+        tasks = joined_tasks([result.setup for result in results])
+        runs, doubts = joined_runs([result.runs for result in results])
+        notes = [note for result in results for note in result.run_notes]
         whole = [r.suite for r in results if r.setup["tasks"].keys() == tasks.keys()]
-        notes = list(dict.fromkeys(note for result in results for note in result.run_notes))
-        suite = next((name for name in whole if name != CUSTOM), CUSTOM)
-        return replace(
-            first,
-            suite=suite,
-            setup=first.setup | {"tasks": tasks},
-            runs=[*runs.values()],
-            run_notes=notes,
+        return cls(
+            next((name for name in whole if name != CUSTOM), standard_suite(tasks) or CUSTOM),
+            results[0].setup | {"tasks": tasks},
+            runs,
+            list(dict.fromkeys([*notes, *doubts])),
+            {key: kept for result in results for key, kept in result._policies.items()},
         )
