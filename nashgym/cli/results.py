@@ -54,7 +54,7 @@ def verify(
     Give the --policy or --learner that made the file. The status is 1 if a check fails.
     """
     from nashgym import Benchmark, Evaluation
-    from nashgym.evaluation.verify import verify
+    from nashgym.evaluation.verify.verify import verify
 
     if isinstance(result := load_result(file), Evaluation):
         raise ValueError(f"{file} is an evaluation, and not the result of a benchmark.")
