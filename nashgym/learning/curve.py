@@ -38,7 +38,7 @@ CurvePoint = dict[str, float]
 
 
 def curve_point(
-    policy: Any, steps: int, scenario: ScenarioLike, more: Sequence[str] = (), **options: Any
+    policy: Any, steps: int, scenario: ScenarioLike, more: Sequence[str] = (), /, **options: Any
 ) -> CurvePoint:
     """The usual metrics and `more`, on held-out channels. `options` are those of `evaluate`."""
     quick: dict[str, Any] = {"seed": CURVE_SEED, "baselines": (), "workers": 1}

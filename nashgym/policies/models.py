@@ -142,8 +142,8 @@ def _saved_state(module: Any) -> Callable[[], None]:
         for container, content in containers:
             container.clear()
             (container.update if isinstance(container, dict) else container.extend)(content)
-        for array, content in arrays:
-            array[...] = content
+        for array, entries in arrays:
+            array[...] = entries
         for tensor, content in tensors:
             tensor.data = content
 
