@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from nashgym.games.utilities import WeightedRate as WeightedRate
     from nashgym.policies.lineup import Lineup as Lineup
     from nashgym.policies.link_vector import vector_env as vector_env
+    from nashgym.policies.planner import Planner as Planner
     from nashgym.policies.reference import list_policies as list_policies
     from nashgym.scenarios.base import Scenario as Scenario
     from nashgym.scenarios.channel_set import load_channels as load_channels
@@ -76,6 +77,7 @@ _HOMES = {
     "aec_env": "envs.multi_agent",
     "vector_env": "policies.link_vector",
     "as_graph": "envs.graph",
+    "Planner": "policies.planner",
     "list_policies": "policies.reference",
     "Lineup": "policies.lineup",
     "evaluate": "evaluation.evaluate",

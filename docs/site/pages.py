@@ -11,6 +11,7 @@ ROOT = Path(__file__).parents[2]
 MODULES = ("nashgym", "nashgym.algorithms", "nashgym.sets", "nashgym.learning")
 RESULTS = (
     "nashgym.evaluation.statistics.Estimate",
+    "nashgym.evaluation.deviation.Deviation",
     "nashgym.scenarios.channel_set.ChannelSet",
     "nashgym.solvers.diagnose.Diagnosis",
     "nashgym.learning.training.TrainingRun",

@@ -19,6 +19,7 @@ from nashgym.cli.common import (
     resolve_scenario,
     split_setting,
 )
+from nashgym.cli.evaluate import EffortOption, ExploitabilityOption, with_effort
 from nashgym.limits import MAX_SEEDS
 
 
@@ -40,6 +41,8 @@ def sweep(
     opponents: options.OpponentsOption = None,
     max_cycles: options.StepsOption = 64,
     baselines: options.BaselinesOption = None,
+    exploitability: ExploitabilityOption = False,
+    effort: EffortOption = None,
     workers: options.WorkersOption = None,
     address: options.AddressOption = None,
     settings: SetOption = None,
@@ -55,18 +58,19 @@ def sweep(
             raise ValueError(f"--vary names {key} twice; list all its values between commas.")
         parameters[key] = [parse_value(value.strip()) for value in values.split(",")]
     source = resolve_scenario(scenario, settings)
+    policies = options.named_policies(policy or options.default_policies(source))
+    partners = opponents and options.find_policy(opponents)
     with _hint_to_resume(), progress_bar("Sweeping") as on_progress:
         points = run_sweep(
-            options.named_policies(policy or options.default_policies(source)),
-            source,
-            parameters,
-            range(whole_number("seeds", seeds, maximum=MAX_SEEDS)),
+            **with_effort(effort, policies, partners, exploitability),
+            scenario=source,
+            parameters=parameters,
+            seeds=range(whole_number("seeds", seeds, maximum=MAX_SEEDS)),
             out=out,
             workers=workers,
             address=address,
             on_progress=on_progress,
             episodes=episodes,
-            opponents=opponents and options.find_policy(opponents),
             max_cycles=max_cycles,
             baselines=options.names_in(baselines),
         )

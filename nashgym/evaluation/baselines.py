@@ -67,10 +67,10 @@ def checked_baselines(wanted: Collection[str] | None, env: BatchedEnv) -> list[s
         wanted = ["equilibrium"]
         if spec.has_rates and not spec.has_shared_limits:
             wanted += ["selected", "wmmse"] if spec.payoff == "rate" else ["wmmse"]
-            if (
-                first.merit_weights is not None
-            ):  # a search from many starts is slow, so only if meant
-                wanted += [MERIT_RANGE] * (env.observation == "price" or is_exact(first.games))
+            has_merit = first.merit_weights is not None
+            # A search from many starts is slow, so it runs only where selection is the point.
+            if has_merit and (env.observation == "price" or is_exact(first.games)):
+                wanted.append(MERIT_RANGE)
     names = [wanted] if isinstance(wanted, str) else wanted
     names = [one_of("baseline", name, (*BASELINES, MERIT_RANGE)) for name in names]
     for name in names:
@@ -93,9 +93,12 @@ def solve_baselines(
     if not wanted:
         return {}, None
     state = env.scenario.start(held_out_rngs(seed, episodes), held_out=True)
-    for _ in range(env.max_cycles - 1):
-        state = env.scenario.transition(state, state.games.uniform())
+    any_profile = state.games.uniform()  # no channel depends on what is played
+    for _ in range(0 if state.process is None else env.max_cycles - 1):
+        state = env.scenario.transition(state, any_profile)
     games, values, unique = as_radio(state.games), {}, None
+    if env.scenario.depends_on_play:  # each policy ends with other weights, so these use none
+        games = games.with_utility(None)
     scored = games if has_fixed_weights(env) else games.with_utility(None)  # these pay sum rates
     for name in (name for name in BASELINES if name in wanted):
         x, found = BASELINES[name][0](games if name in EQUILIBRIA else scored, state.merit_weights)

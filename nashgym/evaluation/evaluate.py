@@ -1,11 +1,8 @@
 """`evaluate`: every policy on the same held-out channels."""
 
-import itertools
 import platform
 import warnings
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Collection, Mapping, Sequence
 from importlib.metadata import version
 from typing import Any
 
@@ -18,11 +15,13 @@ from nashgym.envs.core import DEFAULT_CYCLES, DEFAULT_SCENARIO, BatchedEnv
 from nashgym.envs.functions import GameFunction, name_of
 from nashgym.envs.options import OPTIONS, checks_keywords
 from nashgym.evaluation.baselines import checked_baselines, shortfalls
-from nashgym.evaluation.job import BatchResult, EvaluationJob, kept_warnings
-from nashgym.evaluation.metrics import checked_metrics
-from nashgym.evaluation.parallel import run_tasks
+from nashgym.evaluation.exploitability import checked_search
+from nashgym.evaluation.job import Entry, EvaluationJob
+from nashgym.evaluation.metrics import LOWER_BOUND_NOTE, checked_metrics
 from nashgym.evaluation.result import Evaluation
-from nashgym.evaluation.rollout import MetricConfig, concatenate
+from nashgym.evaluation.rollout import MetricConfig, Record, concatenate
+from nashgym.evaluation.scheduling import OnProgress as OnProgress
+from nashgym.evaluation.scheduling import Schedule
 from nashgym.policies.factory import (
     Policies,
     PolicyFactory,
@@ -32,14 +31,11 @@ from nashgym.policies.factory import (
     training_seeds,
 )
 from nashgym.policies.match import own_links
+from nashgym.policies.planner import Planner
+from nashgym.scenarios.base import Scenario
 from nashgym.scenarios.registry import ScenarioLike
 from nashgym.solvers.solution import ConvergenceWarning
 from nashgym.version import __version__
-
-# Episodes go in batches whose size depends on the games alone, never on the number of workers.
-MOST_GAMES, MOST_ENTRIES = 100, 2**19
-
-OnProgress = Callable[[int, int], object]
 
 
 @checks_keywords
@@ -56,6 +52,7 @@ def evaluate(
     metrics: Mapping[str, GameFunction] | None = None,
     rounds: Sequence[int] = (),
     external_regret: bool = True,
+    exploitability: bool | Planner = False,
     keep_profiles: bool = False,
     reward: str | GameFunction | None = None,
     observation: str | GameFunction | None = None,
@@ -88,6 +85,9 @@ def evaluate(
         metrics: Your own, by name: functions `(game, x)` of the last round that give one number.
         rounds: More rounds for which `at_round` has intervals, beside 1, 2, 3, 4, 6, 8, 12, ...
         external_regret: Whether to measure it. Leaving it out saves time and memory.
+        exploitability: Whether the planner searches for what one link can gain over an episode
+            by leaving each policy. That adds the lower bounds `deviation_gain` and
+            `exploitability`, and `result.deviation`. A `Planner` sets the effort.
         keep_profiles: Whether to keep every profile that was played, in `result.profiles`.
         reward, observation, action, max_cycles, measurement_noise_db, measurement_delay,
             update_probability: As for `parallel_env`. By default each policy gets the kinds of
@@ -109,13 +109,17 @@ def evaluate(
     }
     episodes = whole_number("episodes", episodes, 1, limits.MAX_EPISODES)
     env = BatchedEnv(scenario, **options)
+    if workers is not None:
+        whole_number("workers", workers, maximum=limits.MAX_WORKERS)
+    search = checked_search(exploitability, opponents is not None)
     factories: list[PolicyFactory] = []
-    entries = {
-        name: [PolicyFactory.shared(policy, factories) for policy in training_seeds(entry)]
-        for name, entry in by_name(policies).items()
-    }
+    entries = [
+        Entry(name, PolicyFactory.shared(policy, factories))
+        for name, given in by_name(policies).items()
+        for policy in training_seeds(given)
+    ]
     if keep_profiles:
-        _check_room(env, episodes * sum(map(len, entries.values())))
+        _check_room(env, episodes * len(entries))
     kept_rounds = _kept_rounds(rounds, env.max_cycles)
     job = EvaluationJob(
         env.scenario,
@@ -127,17 +131,13 @@ def evaluate(
         own_links(links, opponents, env.num_links),
         None if opponents is None else PolicyFactory.shared(resolve(opponents), factories),
     )
-    size = int(np.clip(MOST_ENTRIES // env.state_space.shape[0], 1, MOST_GAMES))
-    batches = [range(first, min(first + size, episodes)) for first in range(0, episodes, size)]
-    everyone = [factory for seeds in entries.values() for factory in seeds]
-    results = _run_batches(job, env, everyone, batches, workers, address, on_progress)
+    schedule = Schedule(job, entries, episodes, search, workers, address, on_progress)
+    played, values = schedule.run()
 
-    played = (concatenate(own, axis=1) for own in zip(*(r.records for r in results), strict=True))
-    records = {
-        name: concatenate([next(played) for _ in seeds], axis=0) for name, seeds in entries.items()
-    }
-    solved = [result.baselines for result in results]
-    values = {name: np.concatenate([own[name] for own in solved]) for name in solved[0]}
+    by_seed: dict[str, list[Record]] = {}
+    for entry, record in zip(entries, played, strict=True):
+        by_seed.setdefault(entry.name, []).append(record)
+    records = {name: concatenate(seeds, axis=0) for name, seeds in by_seed.items()}
     shown = {key: name_of(value) if callable(value) else value for key, value in options.items()}
     setup = {
         "scenario": env.scenario.name,
@@ -149,7 +149,11 @@ def evaluate(
         "links": job.own_links,
         "versions": versions(),
     }
-    return Evaluation(plain(setup), records, values, _notes(results, values)).with_caution()
+    notes = _notes([*_repeated_games(env.scenario, job.seed, episodes), *schedule.warned], values)
+    if search is not None:
+        setup["exploitability"] = {"effort": search.effort}
+        notes.append(LOWER_BOUND_NOTE)
+    return Evaluation(plain(setup), records, values, notes).with_caution()
 
 
 def _kept_rounds(chosen: Sequence[int], last: int) -> list[int]:
@@ -175,49 +179,21 @@ def versions() -> dict[str, str]:
     return {"nashgym": __version__, "python": platform.python_version(), **libraries}
 
 
-def _run_batches(
-    job: EvaluationJob,
-    env: BatchedEnv,
-    factories: Sequence[PolicyFactory],
-    batches: Sequence[range],
-    workers: int | None,
-    address: str | None,
-    on_progress: OnProgress | None,
-) -> list[BatchResult]:
-    """Share the batches among workers. A policy that may have a memory plays here, in order."""
-    opponents = job.opponents
-    stays_here = [
-        not job.match(env, factory.policy, opponents and opponents.policy).portable
-        or bool(factory.copy_error or (opponents and opponents.copy_error))
-        for factory in factories
-    ]
-    done, total = itertools.count(1), len(batches) * (sum(stays_here) + 1)
-
-    def report() -> None:
-        if on_progress is not None:
-            on_progress(next(done), total)
-
-    warned: list[Warning] = []
-    with kept_warnings(warned):
-        staying = np.flatnonzero(stays_here).tolist()
-        here = {n: job.play(factories[n], batches, report) for n in staying}
-    if all(stays_here):
-        job = replace(job, opponents=None)  # they may be impossible to send
-    tasks = []
-    for index, batch in enumerate(batches):
-        work = [here[n][index] if n in here else one for n, one in enumerate(factories)]
-        tasks.append(partial(job.run, batch, work))
-    results = {}
-    for index, result in run_tasks(tasks, workers, address):
-        results[index] = result._replace(warned=warned + result.warned)
-        report()
-    return [results[index] for index in range(len(batches))]
+def _repeated_games(scenario: Scenario, seed: int, episodes: int) -> list[Warning]:
+    if not (count := scenario.repeated_games(seed, episodes)):
+        return []
+    remedy = " To tune, use validation_fraction and split='validation'." if scenario.summary else ""
+    text = (
+        f"With seed={seed}, {count:,} of the {episodes:,} episodes are games that seed 0 can meet "
+        f"too, so they are not fresh.{remedy}"
+    )
+    return [UserWarning(text)]
 
 
-def _notes(results: Sequence[BatchResult], baselines: dict[str, Array]) -> list[str]:
+def _notes(arisen: Sequence[Warning], baselines: dict[str, Array]) -> list[str]:
     """What a reader of the numbers must know. The caller is warned of it too."""
     missing = shortfalls(baselines)
-    warned = {str(warning): warning for result in results for warning in result.warned}
+    warned = {str(warning): warning for warning in arisen}
     if "equilibrium" in missing:
         warned[missing["equilibrium"]] = ConvergenceWarning(missing["equilibrium"])
     for warning in warned.values():

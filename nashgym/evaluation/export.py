@@ -14,7 +14,7 @@ from typing import Any
 
 from nashgym.checks import one_of
 from nashgym.documents import json_text
-from nashgym.evaluation.metrics import METRICS, describe
+from nashgym.evaluation.metrics import LOWER_BOUNDS, METRICS, describe
 from nashgym.evaluation.statistics import MIN_EPISODES, MIN_SEEDS, Estimate
 from nashgym.policies.base import CENTRALISED
 from nashgym.storage import as_path, write_atomically
@@ -80,14 +80,17 @@ def score_cell(score: Estimate | None, intervals: bool = True) -> str:
 
 
 def labelled(policy: str, access: str) -> str:
-    return one_line(policy) + f" ({CENTRALISED})" * (access == CENTRALISED)
+    return one_line(f"{policy} ({CENTRALISED})" if access == CENTRALISED else policy)
 
 
 def heading(metric: str, in_bits: bool) -> str:
     described = describe(metric)
     if metric.startswith("vs_") and metric in METRICS and not in_bits:
         return f"sum rate, {described.label}"  # or it would read as a share of the payoff
-    return one_line(described.label) + " (bit)" * (described.in_payoff and in_bits)
+    units = ["bit"] if described.in_payoff and in_bits else []
+    if metric in LOWER_BOUNDS:
+        units.append("lower bound")
+    return one_line(f"{described.label} ({', '.join(units)})" if units else described.label)
 
 
 def metric_table(
@@ -118,7 +121,7 @@ def score_tables(
 def with_caution(rows: Table, notes: Iterable[str]) -> list[str]:
     """The notes, and the meaning of the mark if some interval in the rows has it."""
     is_marked = any(text.endswith("]?") for row in rows for text in row[1:])
-    return [*map(one_line, notes), *[CAUTION] * is_marked]
+    return [*map(one_line, notes), *([CAUTION] if is_marked else [])]
 
 
 def as_text(tables: Sequence[Table], notes: Iterable[str]) -> str:
@@ -129,7 +132,7 @@ def as_text(tables: Sequence[Table], notes: Iterable[str]) -> str:
         return "\n".join("  ".join(map(format, row, forms)).rstrip() for row in rows)
 
     remarks = with_caution([row for rows in tables for row in rows], notes)
-    gap = "\n" * (len(tables) > 1)
+    gap = "\n" if len(tables) > 1 else ""
     return "\n".join(["\n\n".join(map(aligned, tables)) + gap, *remarks]).rstrip("\n")
 
 
@@ -167,7 +170,7 @@ def as_latex(rows: Table, notes: Iterable[str]) -> str:
     def stacked(row: list[str]) -> list[list[str]]:
         means, _, ends = zip(*(text.partition(" {[}") for text in row[1:]), strict=True)
         small = [rf"\scriptsize{{[}}{end}" if end else "" for end in ends]
-        return [[row[0], *means], *[["", *small]] * any(ends)]
+        return [[row[0], *means], ["", *small]] if any(ends) else [[row[0], *means]]
 
     head, *body = (list(starmap(typeset, enumerate(row))) for row in rows)
     columns = "l" + "r" * (len(head) - 1)
@@ -187,7 +190,10 @@ def csv_row(policy: str, scores: Mapping[str, Estimate], columns: Sequence[str])
         values = scores[name][:3] if name in scores else (math.nan,) * 3
         row.update(zip((name, f"{name}_low", f"{name}_high"), values, strict=True))
     unreliable = [name for name in columns if name in scores and not scores[name].reliable]
-    return row | {"unreliable_intervals": " ".join(unreliable)}
+    row["unreliable_intervals"] = " ".join(unreliable)
+    if bounds := [name for name in columns if name in LOWER_BOUNDS]:
+        row["lower_bounds"] = " ".join(bounds)
+    return row
 
 
 def as_csv(rows: Sequence[Mapping[str, object]]) -> str:

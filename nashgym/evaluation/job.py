@@ -1,7 +1,7 @@
 """An evaluation's settings, and how it plays a batch of episodes in this or another process."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -21,10 +21,16 @@ from nashgym.policies.randomness import fixed_randomness
 from nashgym.scenarios.base import Scenario
 
 
+class Entry(NamedTuple):
+    """One training seed of a named policy."""
+
+    name: str
+    factory: PolicyFactory
+
+
 class BatchResult(NamedTuple):
     records: list[Record]  # one for each policy and training seed
     baselines: dict[str, Array]
-    warned: list[Warning]
 
 
 @contextmanager
@@ -83,17 +89,28 @@ class EvaluationJob:
             action = None
         return {"action": action} | self.options | {"observation": observation}
 
+    @contextmanager
+    def named_in_errors(self, name: str) -> Iterator[None]:
+        """A note keeps an error's type and text, and comes back from a worker with it."""
+        try:
+            yield
+        except Exception as error:
+            among = "" if self.opponents is None else " among its opponents"
+            error.add_note(f"It was raised while {name!r} played {self.scenario.name}{among}.")
+            raise
+
     def play(
-        self, factory: PolicyFactory, batches: Sequence[range], after_batch: Callable[[], object]
+        self, entry: Entry, batches: Sequence[range], after_batch: Callable[[], None] | None = None
     ) -> list[Record]:
         """One instance of a policy meets these batches of episodes, in order."""
-        policy, opponents = factory.make(), None
-        generators = factory.generators(policy)
+        policy, opponents = entry.factory.make(), None
+        generators = entry.factory.generators(policy)
         if self.opponents is not None:
             opponents = self.opponents.make()
             generators += self.opponents.generators(opponents)
         records = []
-        with fixed_randomness(generators, (self.seed, batches[0].start)):
+        seed = self.seed, batches[0].start
+        with self.named_in_errors(entry.name), fixed_randomness(generators, seed):
             seated = self.match(BatchedEnv(self.scenario, **self.options), policy, opponents)
             options = self.options_for(seated)
             for batch in batches:
@@ -102,7 +119,8 @@ class EvaluationJob:
                 match = Match(env, seated.own, seated.opponents)
                 parts = [self._rollout(match, episodes) for episodes in groups]
                 records.append(concatenate(parts, axis=1))
-                after_batch()
+                if after_batch is not None:
+                    after_batch()
         return records
 
     def _rollout(self, match: Match, episodes: range) -> Record:
@@ -110,21 +128,18 @@ class EvaluationJob:
             with suppress(NeedsWholeGame):  # the seat that raises it is centralised from then on
                 return rollout(match, self.seed, episodes, self.metrics)
 
-    def run(self, batch: range, policies: Sequence[PolicyFactory | Record]) -> BatchResult:
-        """Play the policies that have no record yet, and compare all with the baselines."""
-        warned: list[Warning] = []
-        with kept_warnings(warned):
-            records = [
-                one if isinstance(one, Record) else self.play(one, [batch], lambda: None)[0]
-                for one in policies
-            ]
-            env = BatchedEnv(self.scenario, **self.options)
-            baselines, unique = solve_baselines(env, self.seed, batch, self.baselines)
+    def run(
+        self, batch: range, waiting: Mapping[int, Entry], played: Mapping[int, Record]
+    ) -> BatchResult:
+        """Play the entries that are waiting, and compare all, by number, with the baselines."""
+        by_number = {**played, **{n: self.play(entry, [batch])[0] for n, entry in waiting.items()}}
+        records = [by_number[n] for n in sorted(by_number)]
+        env = BatchedEnv(self.scenario, **self.options)
+        baselines, unique = solve_baselines(env, self.seed, batch, self.baselines)
         for record in records:
             if unique is not None and record.profiles is not None:
-                record.samples["distance"] = relative_distance(record.profiles[0, :, -1], unique)[
-                    None
-                ]
+                distance = relative_distance(record.profiles[0, :, -1], unique)
+                record.samples["distance"] = distance[None]
         if not self.metrics.profiles:
             records = [replace(record, profiles=None) for record in records]
-        return BatchResult(records, baselines, warned)
+        return BatchResult(records, baselines)

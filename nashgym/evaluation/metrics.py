@@ -34,6 +34,8 @@ METRICS = {
     "vs_equilibrium": Metric("of equilibrium", percent=True),
     "relative_nash_conv": Metric("relative NashConv", percent=True),
     "log_distance": Metric("mean log10 relative NashConv"),
+    "exploitability": Metric("exploitability", percent=True),
+    "deviation_gain": Metric("deviation gain", in_payoff=True),
     "violation": Metric("shared limits exceeded by", percent=True),
     "episode_violation": Metric("mean excess over the episode", percent=True),
     "nash_conv": Metric("NashConv", in_payoff=True),
@@ -70,11 +72,14 @@ HEADLINE = (
     "total_payoff",
     "vs_equilibrium",
     "relative_nash_conv",
+    "exploitability",
     "violation",
     "selection",
 )
 LEAST_MERIT, GREATEST_MERIT = "least-merit", "greatest-merit"  # baselines that are no sum rates
-_SCALE, _OWN_SCALE = "payoff_scale", "own_payoff_scale"  # samples that are only denominators
+LOWER_BOUNDS = ("exploitability", "deviation_gain")
+LOWER_BOUND_NOTE = "Exploitability and deviation gain are lower bounds: a search can miss a plan."
+_DENOMINATORS = _SCALE, _OWN_SCALE, SEAT_SCALE = "payoff_scale", "own_payoff_scale", "seat_scale"
 
 
 def describe(name: str) -> Metric:
@@ -89,7 +94,7 @@ def checked_metrics(metrics: Mapping[str, GameFunction] | None) -> dict[str, Gam
         if not (isinstance(name, str) and callable(function)):
             raise ValueError(f"The metric {name!r} needs a name and a function (game, x).")
         require_game_function("metric", function)
-        if name in (*METRICS, _SCALE, _OWN_SCALE, "policy"):
+        if name in (*METRICS, *_DENOMINATORS, "policy"):
             raise ValueError(f"{name!r} is the name of a built-in metric; choose another.")
     return dict(metrics or {})
 
@@ -254,11 +259,13 @@ def summarise(
 ) -> dict[str, Statistic]:
     """Each metric that some episode defines, as a ratio of two sums over seeds and episodes."""
     pairs: dict[str, tuple[Array, Array | float]] = {
-        name: (values, 1.0) for name, values in samples.items() if name not in (_SCALE, _OWN_SCALE)
+        name: (values, 1.0) for name, values in samples.items() if name not in _DENOMINATORS
     }
     pairs["relative_nash_conv"] = distance_parts(samples, "relative_nash_conv")
     if _OWN_SCALE in samples:
         pairs["own_relative_regret"] = distance_parts(samples, "own_relative_regret")
+    if SEAT_SCALE in samples:
+        pairs["exploitability"] = samples["deviation_gain"], samples[SEAT_SCALE]
     if LEAST_MERIT in baselines:
         pairs["selection"] = selection(samples, baselines), 1.0
     if rates := {k: v for k, v in baselines.items() if k not in (LEAST_MERIT, GREATEST_MERIT)}:

@@ -7,10 +7,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
-from nashgym.checks import Array, one_of
+import numpy as np
+
+from nashgym.checks import Array, one_of, whole_number
 from nashgym.documents import plain, read_document
 from nashgym.evaluation import export
-from nashgym.evaluation.metrics import HEADLINE, METRICS, summarise
+from nashgym.evaluation.deviation import Deviation
+from nashgym.evaluation.metrics import HEADLINE, LOWER_BOUND_NOTE, METRICS, summarise
 from nashgym.evaluation.rollout import Record, arrays
 from nashgym.evaluation.statistics import Estimate, Statistic
 from nashgym.spelling import counted
@@ -110,7 +113,8 @@ class Evaluation(Mapping[str, Scores]):
         records = {name: record.at_round(number) for name, record in self.records.items()}
         episodes = next(iter(records.values())).samples["nash_conv"].shape[1]
         setup = self.setup | {"round": number, "episodes": episodes}
-        return Evaluation(setup, records, {}, self.run_notes).with_caution()
+        notes = [note for note in self.run_notes if note != LOWER_BOUND_NOTE]
+        return Evaluation(setup, records, {}, notes).with_caution()
 
     @property
     def profiles(self) -> dict[str, Array]:
@@ -119,6 +123,26 @@ class Evaluation(Mapping[str, Scores]):
         if not kept:
             raise ValueError("Only evaluate(..., keep_profiles=True) keeps profiles; files do not.")
         return kept
+
+    def deviation(
+        self, policy: str, episode: int | None = None, training_seed: int = 0
+    ) -> Deviation:
+        """The plan that `exploitability=True` found against a policy, which `plot()` draws.
+
+        Args:
+            policy: Its name.
+            episode: Counted from 0. By default, the one with the largest `deviation_gain`.
+            training_seed: Its place in the list, if the policy has several.
+        """
+        record = self.records[one_of("policy", policy, self.records)]
+        if not record.deviations:
+            raise ValueError("Only evaluate(..., exploitability=True) searches for deviations.")
+        seed = whole_number("training_seed", training_seed, 0, record.num_seeds - 1)
+        gains = record.samples["deviation_gain"][seed]
+        largest = np.fmax(gains, -np.inf).argmax()  # NaN is the least
+        n = whole_number("episode", largest if episode is None else episode, 0, len(gains) - 1)
+        stored = {key: values[seed, n] for key, values in record.deviations.items()}
+        return Deviation.from_stored(policy, n, stored)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.records)
@@ -146,7 +170,9 @@ class Evaluation(Mapping[str, Scores]):
 
     def _table(self, metrics: Sequence[str] | None, intervals: bool) -> list[list[str]]:
         if metrics is None:
-            own = ("own_rate", "own_regret") if self.setup["opponents"] else ()
+            own = (
+                ("own_rate", "own_regret", "own_episode_payoff") if self.setup["opponents"] else ()
+            )
             metrics = (*HEADLINE, *own, *(name for name in self.metrics() if name not in METRICS))
         shown = self.metrics(metrics)
         if "rounds" in shown and "settled" not in shown:  # a mean over few episodes would mislead
@@ -242,4 +268,7 @@ class Evaluation(Mapping[str, Scores]):
         baselines = arrays(setup.pop("baselines"), (episodes,))
         result = cls(setup, records, baselines, list(setup.pop("notes")))
         result.to_text()  # so that damage shows now
+        for name, record in records.items():
+            if record.deviations:
+                result.deviation(name, episodes - 1, record.num_seeds - 1)
         return result

@@ -36,6 +36,7 @@ class Record:
     rounds: list[int] = field(default_factory=list)
     at_rounds: dict[str, Array] = field(default_factory=dict)  # (training seeds, episodes, rounds)
     profiles: Array | None = None  # (training seeds, episodes, rounds, ...); never stored
+    deviations: dict[str, Array] = field(default_factory=dict)  # (training seeds, episodes, ...)
 
     @property
     def num_seeds(self) -> int:
@@ -57,7 +58,8 @@ class Record:
         return Record(self.knows, self.training, self.access, samples, curves)
 
     def to_dict(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "profiles"}
+        left_out = ("profiles",) if self.deviations else ("profiles", "deviations")
+        return {name: value for name, value in vars(self).items() if name not in left_out}
 
     @classmethod
     def from_dict(cls, entry: Mapping[str, Any], episodes: int) -> "Record":
@@ -71,6 +73,7 @@ class Record:
             arrays(entry["curves"], (-1,)),
             rounds,
             arrays(entry.get("at_rounds", {}), (-1, episodes, len(rounds))),
+            deviations={k: np.array(v, float) for k, v in entry.get("deviations", {}).items()},
         )
         for number in (*rounds, len(record.curves["nash_conv"])):  # so that damage shows now
             metrics.relative_nash_conv(record.at_round(number).samples)
@@ -99,6 +102,7 @@ def concatenate(records: Sequence[Record], axis: int) -> Record:
         samples=merged("samples", joined),
         curves=merged("curves", lambda means: np.average(means, axis=0, weights=sizes)),
         at_rounds=merged("at_rounds", joined),
+        deviations=merged("deviations", joined),
         profiles=None if first.profiles is None else joined([one.profiles for one in records]),
     )
 

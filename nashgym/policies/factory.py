@@ -13,6 +13,7 @@ from nashgym.policies.base import PolicyAdapter
 from nashgym.policies.copies import Snapshot, module_generators, owner_of
 from nashgym.policies.lineup import Lineup, members
 from nashgym.policies.lineup import label_of as label_of
+from nashgym.policies.planner import Planner, PlannerPolicy
 from nashgym.policies.reference import REFERENCE, reference_policy
 from nashgym.policies.tensordict import from_tensordict_policy
 from nashgym.policies.trained.checkpoint import PREFIX, load_policy
@@ -32,6 +33,10 @@ def resolve(policy: Any) -> Any:
             return policy()
         except TypeError as error:
             raise ValueError(f"Pass an instance of {policy.__name__}: {error}.") from error
+    if isinstance(policy, Planner):
+        return policy
+    if isinstance(policy, str) and policy == Planner.name:
+        return Planner()
     if not isinstance(policy, str | os.PathLike) or policy in REFERENCE:
         return from_tensordict_policy(policy) or policy
     text = os.fspath(policy)
@@ -46,17 +51,19 @@ def resolve(policy: Any) -> Any:
     is_path = not isinstance(policy, str) or os.path.exists(text) or os.sep in text
     if is_path or text.startswith(PREFIX):
         return load_policy(text)
-    return one_of("policy", text, REFERENCE, ALIASES)
+    return one_of("policy", text, [*REFERENCE, Planner.name], ALIASES)
 
 
 def is_reference(policy: Any) -> bool:
     """Whether a resolved policy keeps all its state in its adapter."""
-    return isinstance(policy, str | Algorithm)
+    return isinstance(policy, str | Algorithm | Planner)
 
 
 def make_adapter(policy: Any, local: bool = False) -> PolicyAdapter:
     """With `local`, each link plays its own copy of a user's policy or algorithm."""
     policy = resolve(policy)
+    if isinstance(policy, Planner):
+        return PlannerPolicy(policy)
     return reference_policy(policy, local) if is_reference(policy) else UserPolicy(policy, local)
 
 

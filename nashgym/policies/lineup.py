@@ -6,6 +6,7 @@ from typing import Any
 
 from nashgym.algorithms.base import Algorithm
 from nashgym.envs.functions import name_of
+from nashgym.policies.planner import Planner
 
 
 class Lineup:
@@ -50,4 +51,4 @@ def members(policy: Any) -> tuple[Any, ...]:
 def label_of(policy: Any) -> str:
     if isinstance(policy, str | os.PathLike):
         return os.fspath(policy)
-    return policy.name if isinstance(policy, Algorithm | Lineup) else name_of(policy)
+    return policy.name if isinstance(policy, Algorithm | Lineup | Planner) else name_of(policy)

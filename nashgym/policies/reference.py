@@ -1,10 +1,11 @@
 """The reference policies. They play one round a step, through the same actions as a learner."""
 
+import copy
 import dataclasses
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import cast
+from typing import Self, cast
 
 import numpy as np
 
@@ -176,6 +177,14 @@ class AlgorithmPolicy(_IterativePolicy):
         self.access = CENTRALISED
         self.knows = self.knows.replace(Algorithm.knows, "the whole game", 1)
 
+    def copy(self) -> Self:
+        other = copy.copy(self)
+        # If a copy needs the whole game, so does the original, and play starts again from that.
+        vars(other).setdefault("mark_centralised", self.mark_centralised)
+        if not is_built_in(self.algorithm):
+            other.algorithm = copy.deepcopy(self.algorithm)
+        return other
+
     def reset(self, env: BatchedEnv) -> None:
         super().reset(env)
         algorithm, context, owners = self.algorithm, env.context, []
@@ -304,6 +313,8 @@ REFERENCE: dict[str, Callable[[], PolicyAdapter]] = {
 
 def list_policies() -> dict[str, str]:
     """List the reference policies, whose names `evaluate` and `benchmark` take.
+
+    Each can play all the links of a game. "planner", which plays only one, is not listed.
 
     Returns:
         For each name, a few words on what that policy knows of the game.

@@ -46,6 +46,7 @@ def test_ray_gives_the_same_numbers(serial, ray_address):
     assert here == there
 
 
+@pytest.mark.posix
 def test_a_killed_sweep_resumes_from_its_finished_parts(serial, tmp_path):
     script = (
         "import os, signal, sys; from tests.evaluation.test_sweep import run\n"
