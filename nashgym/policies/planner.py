@@ -14,7 +14,7 @@ from nashgym.envs.core import BatchedEnv
 from nashgym.games.radio import as_radio
 from nashgym.policies import evolution
 from nashgym.policies.base import CENTRALISED, PolicyAdapter
-from nashgym.policies.copies import fixed_randomness
+from nashgym.policies.randomness import fixed_randomness
 from nashgym.policies.reference import Blind, Equilibrium, Uniform
 from nashgym.policies.rehearsal import DRAWS, STREAM, Rehearsals, reseeded_fork
 from nashgym.step_budget import GAME_MODEL

@@ -15,7 +15,8 @@ from nashgym.checks import Array
 from nashgym.envs.core import BatchedEnv
 from nashgym.games.base import GameBatch
 from nashgym.policies.base import PolicyAdapter
-from nashgym.policies.copies import Snapshot, fixed_randomness
+from nashgym.policies.copies import Snapshot
+from nashgym.policies.randomness import fixed_randomness
 from nashgym.policies.reference import AlgorithmPolicy
 from nashgym.policies.user import UserPolicy
 from nashgym.scenarios.base import ChannelProcess, EpisodeState
