@@ -12,9 +12,10 @@ import math
 
 import numpy as np
 
+from nashgym._numba.compile import dense, lean_kernel
 from nashgym.algorithms.base import PerGameState
 from nashgym.checks import Array
-from nashgym.linalg import inner, norms, per_player
+from nashgym.linalg import per_player
 
 SHRINK_RATE, GROWTH_RATE = 0.8, 0.2
 SMALLEST = 0.25  # the least step is this times the initial one, over the number of players
@@ -38,16 +39,36 @@ class AdaptiveStepSize(PerGameState):
         players = x.shape[1]
         self.values = np.full(x.shape[:2], initial * min(1.0, max_players / players))
         self.smallest, self.largest = SMALLEST * initial / players, largest
-        self.last_move = np.zeros_like(x)
+        self.last_move = _as_reals(np.zeros_like(x))
         # Fading turns moves too. A cosine above `-cosine_margin` does not count as a reversal.
         self.cosine_margin = 0.0
 
     def update(self, move: Array) -> Array:
         """The step sizes, shaped to multiply `move`, which is each player's intended move."""
-        lengths = norms(move) * norms(self.last_move)
-        cosine = inner(move, self.last_move) / np.where(lengths > 0, lengths, 1.0)
-        cosine = (cosine + self.cosine_margin) / (1 - self.cosine_margin)
-        self.values *= np.exp(np.where(cosine < 0, SHRINK_RATE, GROWTH_RATE) * cosine)
-        self.values = np.minimum(np.maximum(self.values, self.smallest), self.largest)
-        self.last_move = move
+        moves, self.values = (_as_reals(move), self.last_move), self.values.copy()
+        _adapt(*moves, self.cosine_margin, self.smallest, float(self.largest), self.values)
+        self.last_move = moves[0]
         return per_player(self.values, move)
+
+
+def _as_reals(x: Array) -> Array:
+    """(games, players, entries), with real and imaginary parts interleaved."""
+    reals = dense(x, x.shape, complex if x.dtype.kind == "c" else float).view(float)
+    return reals.reshape(*x.shape[:2], -1)
+
+
+@lean_kernel
+def _adapt(
+    move: Array, last: Array, margin: float, smallest: float, largest: float, steps: Array
+) -> None:
+    for b in range(move.shape[0]):
+        for i in range(move.shape[1]):
+            product = square = last_square = 0.0
+            for n in range(move.shape[2]):
+                product += move[b, i, n] * last[b, i, n]
+                square += move[b, i, n] * move[b, i, n]
+                last_square += last[b, i, n] * last[b, i, n]
+            lengths = math.sqrt(square) * math.sqrt(last_square)
+            cosine = (product / (lengths if lengths > 0 else 1.0) + margin) / (1 - margin)
+            factor = math.exp((SHRINK_RATE if cosine < 0 else GROWTH_RATE) * cosine)
+            steps[b, i] = min(max(steps[b, i] * factor, smallest), largest)

@@ -13,6 +13,7 @@ from nashgym.games.box_actions import BoxActionBatch
 from nashgym.games.mimo.batched_linalg import compose, eigh, stack, unstack
 from nashgym.games.mimo.feasible import CovarianceSet
 from nashgym.games.radio import RadioBatch, as_radio
+from nashgym.games.siso.game import SisoBatch
 from nashgym.linalg import as_matrices, as_vectors, entry_scales, norms
 
 _FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
@@ -123,21 +124,27 @@ class RelativeActions(NormalisedActions):
             limits = cast(CovarianceSet, as_radio(sample).feasible).shaping
             self.budget_alone = not (limits.null.size or limits.soft.size or limits.peak.size)
 
-    def _unit(self, games: GameBatch) -> Array:
+    def _unit(self, games: GameBatch) -> tuple[Array, Array]:
+        """The unit, and one over it, or 0 for a player that cannot move."""
+        if self.spec.has_powers:  # the set keeps both for each carrier, which saves a broadcast
+            unit, inverse, _ = cast(SisoBatch, games).feasible.feature_constants
+            return unit, inverse
         if self.spec.has_rates:
-            return cast(RadioBatch, games).budget[..., None] / self.bound
-        low, high = cast(BoxActionBatch, games).box
-        return high / 2 - low / 2
+            unit = cast(RadioBatch, games).budget[..., None] / self.bound
+        else:
+            low, high = cast(BoxActionBatch, games).box
+            unit = high / 2 - low / 2
+        return unit, 1 / np.where(unit > 0, unit, np.inf)
 
     def encode(self, games: GameBatch, x: Array, last: Array) -> Array:
-        change, unit = x - last, self._unit(games)
+        change, (_, inverse_unit) = x - last, self._unit(games)
         if self.spec.has_covariances:
             change = (as_vectors(change) / entry_scales(x.shape[-1])).reshape(*x.shape[:2], -1)
-        actions = change / np.where(unit > 0, unit, np.inf)
-        return actions.clip(-self.bound, self.bound).astype(np.float32)
+        return (change * inverse_unit).astype(np.float32).clip(-self.bound, self.bound)
 
     def decode(self, games: GameBatch, actions: Array, last: Array) -> Array:
-        change = self._unit(games) * actions.clip(-self.bound, self.bound)
+        unit, _ = self._unit(games)
+        change = unit * actions.clip(-self.bound, self.bound)
         if self.spec.has_covariances:
             scales = entry_scales(last.shape[-1])
             change = as_matrices(change.reshape(-1, scales.size) * scales).reshape(last.shape)

@@ -101,7 +101,7 @@ class BatchedEnv:
         x = sample.uniform()
         measured = sample.measure(x)
         local = sample.features(x, measured)
-        self._sample_measurement = sample, 0, x, measured, local
+        self._sample_measurement = sample, 0, x, measured, x, local
         self.num_links, self.num_carriers = local.shape[1:3]
         state_shape = (global_state(sample, local).size,)
         self.state_space = Box(-FEATURE_BOUND, FEATURE_BOUND, state_shape, np.float32)
@@ -182,7 +182,7 @@ class BatchedEnv:
         state = self.state_space.shape[0]
         entries = state + self.num_links * self._observation_shape[2]
         if delay := min(self.impairments.measurement_delay, max_cycles):
-            _, _, x, measured, _ = self._sample_measurement
+            _, _, x, measured, _, _ = self._sample_measurement
             fades = self.scenario.start([np.random.default_rng(0)]).process is not None
             entries += delay * (x.size + measured.size + fades * state)
         return entries
@@ -264,8 +264,9 @@ class BatchedEnv:
         elif local is None:
             context = self._make_context(following, x, measured, actions, payoffs)
         else:
+            revision, weights = episode.revision, episode.merit_weights
             context = ObservationContext(
-                games, episode.revision, x, measured, local, actions, payoffs, episode.merit_weights
+                games, revision, x, measured, x, local, actions, payoffs, weights
             )
         self.current = EnvState(state.steps + 1, following, episode, x, measured, payoffs, context)
         self.is_unused_copy = False
@@ -281,7 +282,7 @@ class BatchedEnv:
             games, revision, measured_x, measured = report
         local = games.features(x, measured)
         return ObservationContext(
-            games, revision, measured_x, measured, local, actions, payoffs, episode.merit_weights
+            games, revision, measured_x, measured, x, local, actions, payoffs, episode.merit_weights
         )
 
     def observe(self, context: ObservationContext) -> Array:

@@ -16,7 +16,8 @@ from nashgym.games.feature_scale import decode_ratios
 from nashgym.games.mimo.batched_linalg import compose, eigh, flatten, stack
 from nashgym.games.mimo.feasible import CovarianceSet
 from nashgym.games.radio import RadioBatch, as_radio
-from nashgym.games.siso.feasible import PowerSet
+from nashgym.games.siso.game import SisoBatch
+from nashgym.games.siso.kernels import BASIC_FEATURES
 from nashgym.linalg import as_matrices, entry_scales
 
 UNSCALED_BOUND = 1e30  # spaces must be finite, even for payoffs and users' own features
@@ -34,6 +35,7 @@ class ObservationContext(NamedTuple):
     revision: int  # of the episode's state when `games` was measured
     x: Array  # the profile that was measured
     measured: Array
+    profile: Array  # the strategies in play
     local: Array  # the features of the local observation
     actions: Array  # those last taken; zeros before the first step
     payoffs: Array  # what they earned; zeros before the first step
@@ -75,14 +77,16 @@ def _linear(context: ObservationContext) -> Array:
     The first two are the floors of water-filling. Those that follow are the other local ratios.
     """
     games, local = cast(RadioBatch, context.games), context.local
-    unit = games.budget / games.num_carriers
-    unit = np.where(unit > 0, unit, np.inf)[..., None]
-    if context.x.ndim > 3:
+    if games.spec.has_covariances:
+        unit = games.budget / games.num_carriers
+        unit = np.where(unit > 0, unit, np.inf)[..., None]
         return _linear_matrices(local, cast(CovarianceSet, games.feasible), unit)
-    ratios = decode_ratios(local)
-    caps = cast(PowerSet, games.feasible).caps / unit
-    parts = [1 / ratios[..., :2], ratios[..., 2:3] - 1, caps[..., None], ratios[..., 3:]]
-    return np.concatenate(parts, axis=3, dtype=np.float32).clip(0, LINEAR_BOUND)
+    observer = cast(SisoBatch, games).observer
+    first = observer.linear_features(context.profile, context.measured, LINEAR_BOUND)
+    if local.shape[3] == BASIC_FEATURES:
+        return first
+    others = np.minimum(decode_ratios(local[..., BASIC_FEATURES:]), LINEAR_BOUND)
+    return np.concatenate([first, others], axis=3)
 
 
 def _linear_matrices(local: Array, feasible: CovarianceSet, unit: Array) -> Array:

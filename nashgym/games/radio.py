@@ -243,11 +243,13 @@ class RadioBatch(GameBatch):
     def payoffs_and_regrets(self, x: Array, measured: Array) -> tuple[Array, Array]:
         if self.shared is None:
             return super().payoffs_and_regrets(x, measured)
+        return self.within_capacity(x).payoffs_and_regrets(x, measured)
+
+    def within_capacity(self, x: Array) -> Self:
+        """The games in which a link's own limits include what the shared ones allow it at `x`."""
+        assert self.shared is not None
         capacity = np.maximum(self.shared.available_capacity(x), 0.0)
-        restricted = self._of(
-            self.channel, self.feasible.within(self.shared, capacity), self.utility
-        )
-        return restricted.payoffs_and_regrets(x, measured)
+        return self._of(self.channel, self.feasible.within(self.shared, capacity), self.utility)
 
     # Observations
 

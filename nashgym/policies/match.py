@@ -97,6 +97,7 @@ class Match:
         self.env, self.own, self.opponents, self.seats = env, own, opponents, [*own, *opponents]
         taken = [link for seat in opponents for link in seat.links]
         self.links = np.setdiff1d(np.arange(env.num_links), taken)
+        self._own_index, self._indices = _index(self.links), [_index(s.links) for s in self.seats]
         self.batched = all(seat.batched for seat in self.seats)
         self.portable = all(seat.portable for seat in self.seats)
         for seat in self.seats:
@@ -134,9 +135,9 @@ class Match:
         if actions is None or self.seats:
             given, actions = actions, np.empty(env.action_shape)
             if given is not None:
-                actions[:, self.links] = given.reshape(env.num_games, len(self.links), -1)
-            for seat in self.seats:
-                actions[:, seat.links] = seat.act(env, self.observations)
+                actions[:, self._own_index] = given.reshape(env.num_games, len(self.links), -1)
+            for seat, index in zip(self.seats, self._indices, strict=True):
+                actions[:, index] = seat.act(env, self.observations)
         self.observations, rewards = env.step(actions)
         for seat in self.seats:
             seat.observe(rewards)
@@ -162,6 +163,12 @@ class Match:
         its seats then take their random streams from the generators of `env`.
         """
         return Match(env, [], [seat.copy() for seat in self.seats if seat is not without])
+
+
+def _index(links: Array) -> Array | slice:
+    """A slice where the links are adjacent, since that is several times as fast."""
+    is_range = len(links) and links[-1] - links[0] == len(links) - 1
+    return slice(links[0], links[-1] + 1) if is_range else links
 
 
 def _distinct(texts: Iterable[str]) -> str:

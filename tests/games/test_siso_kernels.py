@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 import nashgym
+from nashgym.games.base import ProximalTerms
 from nashgym.games.siso import kernels
-from nashgym.games.siso.game import with_sinr_cap
+from nashgym.games.siso.game import SisoBatch, with_sinr_cap
 
 
 @pytest.mark.parametrize("carriers", [1, 2, 7, 8, 9, 16, 21])
@@ -51,3 +52,28 @@ def test_an_sinr_cap_holds_in_every_batch_made_from_a_capped_one():
         np.testing.assert_allclose(games.channel.uncapped_rates(x, measured), np.log2([[51, 2]]))
         # Link 0 is at the cap, so it would gain nothing from link 1's silence.
         np.testing.assert_allclose(games.channel.externalities(x, measured), [[np.log2(1.5), 0]])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_kernels_for_a_budget_alone_agree_with_those_for_any_limits(seed):
+    rng, shape = np.random.default_rng(seed), (500, 2, (1, 3, 8, 21)[seed])
+
+    def scales(decades):
+        return 10.0 ** rng.uniform(-decades, decades, (*shape[:2], 1))
+
+    gains = rng.exponential(size=(500, 2, *shape[1:])) * scales(8)[..., None]
+    budget = scales(6)[..., 0] * (rng.random(shape[:2]) > 0.05)
+    alone, masked = (SisoBatch(gains, 1.0, budget, mask) for mask in (None, np.inf))
+    unit = np.where(budget > 0, budget, 1.0)[..., None]
+    x, wanted = alone.uniform(), rng.normal(size=shape) * unit * scales(3)
+    terms = ProximalTerms(
+        scales(4)[..., 0] / unit[..., 0] ** 2, wanted, scales(3) / unit * x / unit
+    )
+    measured = alone.measure(x)
+    for solve in (
+        lambda games: games.project(wanted),
+        lambda games: games.respond(measured, terms),
+        lambda games: games.feasible.wmmse_step(games.channel, x, measured),
+    ):
+        assert solve(alone) / unit == pytest.approx(solve(masked) / unit, abs=1e-7)
+        assert alone.violation(solve(alone)).max() < 1e-14

@@ -2,7 +2,7 @@
 
     0 <= p[k] <= mask[k],    sum over k of p[k] <= budget,    pu_gains @ p <= pu_limits
 
-Responses, projections and WMMSE updates are all scaled into the one problem of `waterfill.py`.
+Responses, WMMSE updates and most projections are scaled into the one problem of `waterfill.py`.
 WMMSE is the method of Shi, Razaviyayn, Luo and He (IEEE Transactions on Signal Processing, 2011).
 """
 
@@ -162,11 +162,9 @@ class PowerSet(FeasibleSet[SisoChannel]):
         return (2 * self._fractions(x) - 1).clip(-1, 1)
 
     def rate_curvature(self, x: Array, rate_gradient: Array) -> Array:
-        # The mean of ln(2) * gradient^2, weighted by power so that unused carriers do not count.
-        weights = x + 1e-9 * self.caps
-        total = weights.sum(axis=2)
-        summed = LN2 * (weights * rate_gradient**2).sum(axis=2)
-        return np.divide(summed, total, out=np.ones(total.shape), where=summed > 0)
+        shape, curvature = self.caps.shape, np.empty(self.budget.shape)
+        kernels.rate_curvature(dense(x, shape), self.caps, dense(rate_gradient, shape), curvature)
+        return curvature
 
     def _respond(
         self,
@@ -208,6 +206,10 @@ class PowerSet(FeasibleSet[SisoChannel]):
         return self._respond(channel, terms, np.empty(x.shape), x.copy(), True)
 
     def project(self, x: Array) -> Array:
+        if self._budget_only:
+            projected = np.empty(x.shape)
+            _project_on_budgets(dense(x, x.shape), self.budget, projected)
+            return projected
         # A response with no rate to gain is a projection, whatever tau is.
         largest = self.caps.max(axis=2)
         tau = np.where(largest > 0, largest, 1.0) ** -2.0
@@ -271,7 +273,7 @@ def _within_limits(links: Arrays, sets: Arrays, scratch: Arrays, x: Array, objec
 def _within_budgets(links: Arrays, sets: Arrays, scratch: Arrays, x: Array, objective: int) -> None:
     """The same where the budget is the only limit, which is quicker to run and to compile."""
     gains, noise, direct, measured, _, _, _ = links
-    (caps, weights, multipliers), (work, dual) = sets, scratch
+    (caps, _, multipliers), (work, _) = sets, scratch
     for b in range(x.shape[0]):
         for i in range(x.shape[1]):
             if gains.size:
@@ -285,8 +287,19 @@ def _within_budgets(links: Arrays, sets: Arrays, scratch: Arrays, x: Array, obje
                     x[b, i, k] = depth - height if height < depth else 0.0
                 continue
             _scale_problem(work, links, caps, objective, b, i)
-            multipliers[b, i, 0] = waterfill.waterfill_budget(
-                work, weights[b, i], multipliers[b, i, 0], dual, objective
-            )
+            multipliers[b, i, 0] = waterfill.waterfill_budget(work, multipliers[b, i, 0], objective)
             for k in range(x.shape[2]):
                 x[b, i, k] = work[POWER, k] * caps[b, i, k]
+
+
+@lean_kernel
+def _project_on_budgets(x: Array, budgets: Array, out: Array) -> None:
+    """Water-filling on the floors -x, in which the water rises no higher than 0."""
+    for b in range(x.shape[0]):
+        floors = out[b]
+        for i in range(x.shape[1]):
+            for k in range(x.shape[2]):
+                floors[i, k] = -x[b, i, k]
+            lowest, depth = waterfill.water_level(floors, i, budgets[b, i])
+            for k in range(x.shape[2]):
+                out[b, i, k] = max(min(depth - (floors[i, k] - lowest), x[b, i, k]), 0.0)

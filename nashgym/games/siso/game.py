@@ -33,7 +33,7 @@ class SisoObserver(Observer):
     """
 
     def __init__(self, channel: SisoChannel, feasible: PowerSet) -> None:
-        self.channel, self.budget = channel, feasible.budget
+        self.channel, self.budget, self.caps = channel, feasible.budget, feasible.caps
         self.equal_power, inverse_power, limit_features = feasible.feature_constants
         signal = channel.direct * self.equal_power
         snr = encode_ratios(signal / channel.noise)
@@ -51,6 +51,15 @@ class SisoObserver(Observer):
     def features(self, x: Array, measured: Array) -> Array:
         basic, features = self.allocate()
         kernels.observe(*self.constants, x, measured, basic, features)
+        return features
+
+    def linear_features(self, x: Array, measured: Array, bound: float) -> Array:
+        """The first four parts of the `linear` observation, none above `bound`."""
+        _, _, signal, inverse_power = self.constants
+        game = self.channel.noise.ravel(), signal.ravel(), self.caps.ravel()
+        features = np.empty((*x.shape, 4), np.float32)
+        played = x.ravel(), measured.ravel()
+        kernels.observe_linear(game, inverse_power.ravel(), *played, bound, features.ravel())
         return features
 
     def channel_features(self) -> Array:

@@ -245,6 +245,32 @@ def observe(
 
 
 @lean_kernel
+def observe_linear(
+    game: Arrays, inverse_power: Array, x: Array, measured: Array, bound: float, out: Array
+) -> None:
+    """Each carrier's two floors, power and cap, in equal shares. All arrays are flat."""
+    noise, signal, caps = game
+    for n in range(x.size):
+        out[4 * n] = min(noise[n] / signal[n], bound)
+        out[4 * n + 1] = min(measured[n] / signal[n], bound)
+        out[4 * n + 2] = min(x[n] * inverse_power[n], bound)
+        out[4 * n + 3] = min(caps[n] * inverse_power[n], bound)
+
+
+@lean_kernel
+def rate_curvature(x: Array, caps: Array, gradient: Array, out: Array) -> None:
+    """The mean of ln(2) * gradient^2, weighted by power so that unused carriers do not count."""
+    for b in range(x.shape[0]):
+        for i in range(x.shape[1]):
+            total = summed = 0.0
+            for k in range(x.shape[2]):
+                weight = x[b, i, k] + 1e-9 * caps[b, i, k]
+                total += weight
+                summed += weight * gradient[b, i, k] * gradient[b, i, k]
+            out[b, i] = summed / (_BITS_PER_NAT * total) if summed > 0 else 1.0
+
+
+@lean_kernel
 def fused_step(game: Arrays, constants: Arrays, actions: Array, outputs: Arrays) -> None:
     """`decode`, `measure`, `rates` and `observe` game by game, so that inputs stay in the cache."""
     gains, noise, direct, caps, weights = game

@@ -18,7 +18,7 @@ import math
 
 import numpy as np
 
-from nashgym._numba.compile import subroutine
+from nashgym._numba.compile import inlined, subroutine
 from nashgym.checks import Array
 
 # Rows of `work`, with a column for each carrier. The caller fills the first three and reads POWER.
@@ -42,6 +42,12 @@ STUCK_STEPS = 300  # Newton steps that only a run caught in rounding errors take
 def workspaces(limits: int, carriers: int) -> tuple[Array, Array]:
     """The arrays `work` and `dual`."""
     return np.zeros((STEP + 1, carriers)), np.zeros((HESSIAN + limits, limits))
+
+
+@inlined
+def _square(value: float) -> float:
+    """In a kernel `value**2` is a loop, which keeps the loop around it from being vectorised."""
+    return value * value
 
 
 @subroutine
@@ -79,6 +85,28 @@ def _weighted_sum(work: Array, row: int, weights: Array, dual: Array, source: in
             work[row, k] += factor * weights[m, k]
 
 
+@inlined
+def _proximal_power(gain: float, tau: float, cost: float) -> tuple[float, float]:
+    """A carrier's POWER and SLOPE, where `cost` is less the linear term."""
+    # gain / (1 + gain y) = cost + tau y, by the root formula that does not cancel.
+    b = tau + cost * gain
+    r = math.sqrt(_square(tau - cost * gain) + 4 * tau * gain * gain)
+    numerator = 2 * (gain - cost) if b > 0 else r - b
+    denominator = b + r if b > 0 else 2 * tau * gain
+    y = numerator / denominator if numerator < denominator else 1.0
+    y = y if cost < gain else 0.0
+    total = _square(1 + gain * y)
+    slope = total / (gain * gain + tau * total)
+    return y, slope if (cost < gain) & (numerator < denominator) else 0.0
+
+
+@inlined
+def _mmse_power(gain: float, cost: float) -> tuple[float, float]:
+    """The same for the objective MMSE."""
+    y = _square(gain / cost) if cost > gain else 1.0
+    return y if gain > 0 else 0.0, 2 * y / cost if cost > gain else 0.0
+
+
 @subroutine
 def _allocate_powers(work: Array, weights: Array, dual: Array, objective: int) -> None:
     """For the trial MULTIPLIERs, set each carrier's POWER and SLOPE and each limit's EXCESS.
@@ -93,28 +121,15 @@ def _allocate_powers(work: Array, weights: Array, dual: Array, objective: int) -
             share = 1 / (cost * gain)
             y = (gain - cost) * share
             work[POWER, k] = min(y, 1.0) if cost < gain else 0.0
-            work[SLOPE, k] = (gain * share) ** 2 if (cost < gain) & (y < 1) else 0.0
+            work[SLOPE, k] = _square(gain * share) if (cost < gain) & (y < 1) else 0.0
     elif objective == MMSE:
         for k in range(carriers):
-            gain, cost = work[GAIN, k], work[COST, k] - work[LINEAR, k]
-            y = (gain / cost) ** 2 if cost > gain else 1.0
-            work[POWER, k] = y if gain > 0 else 0.0
-            work[SLOPE, k] = 2 * y / cost if cost > gain else 0.0
+            cost = work[COST, k] - work[LINEAR, k]
+            work[POWER, k], work[SLOPE, k] = _mmse_power(work[GAIN, k], cost)
     else:
         for k in range(carriers):
-            gain, tau = work[GAIN, k], work[TAU, k]
             cost = work[COST, k] - work[LINEAR, k]
-            # gain / (1 + gain y) = cost + tau y, by the root formula that does not cancel.
-            b = tau + cost * gain
-            r = math.sqrt((tau - cost * gain) ** 2 + 4 * tau * gain * gain)
-            numerator = 2 * (gain - cost) if b > 0 else r - b
-            denominator = b + r if b > 0 else 2 * tau * gain
-            y = numerator / denominator if numerator < denominator else 1.0
-            y = y if cost < gain else 0.0
-            total = (1 + gain * y) ** 2
-            slope = total / (gain * gain + tau * total)
-            work[POWER, k] = y
-            work[SLOPE, k] = slope if (cost < gain) & (numerator < denominator) else 0.0
+            work[POWER, k], work[SLOPE, k] = _proximal_power(work[GAIN, k], work[TAU, k], cost)
     for m in range(limits):
         load = sensitivity = 0.0
         for k in range(carriers):
@@ -209,7 +224,7 @@ def _line_search(
         low, high = (t, high) if slope < 0 else (low, t)
         curvature = 0.0
         for k in range(carriers):
-            curvature += work[STEP, k] ** 2 * work[SLOPE, k]
+            curvature += _square(work[STEP, k]) * work[SLOPE, k]
         trial = t - slope / curvature
         if high - low <= ROUNDING * low:
             trial, last_try = high, True
@@ -236,6 +251,17 @@ def _finish(work: Array, weights: Array, with_step: bool) -> None:
     share = 1 / max_load
     for k in range(carriers):
         work[POWER, k] *= share
+
+
+@subroutine
+def _finish_budget(work: Array, step: float) -> None:
+    """The same with only a budget, where the step is one number."""
+    load = 0.0
+    for k in range(work.shape[1]):
+        work[POWER, k] = min(max(work[POWER, k] - work[SLOPE, k] * step, 0.0), 1.0)
+        load += work[POWER, k]
+    for k in range(work.shape[1] if load > 1 + ROUNDING else 0):
+        work[POWER, k] /= load
 
 
 @subroutine
@@ -305,10 +331,12 @@ def waterfill(work: Array, weights: Array, multipliers: Array, dual: Array, obje
 
 
 @subroutine
-def waterfill_budget(
-    work: Array, weights: Array, multiplier: float, dual: Array, objective: int
-) -> float:
-    """`waterfill` with only a budget, by Newton's method in a bracket. Returns the multiplier."""
+def waterfill_budget(work: Array, multiplier: float, objective: int) -> float:
+    """`waterfill` with only a budget, by Halley's method in a bracket. Returns the multiplier.
+
+    With e the excess, slope = -e' and bend = e'' / 2, a step is `e slope / (slope^2 - e bend)`.
+    That is exact where e is linear, and for classic water-filling, where e = c + n / multiplier.
+    """
     if _regularise(work) == 0:
         return 0.0
     carriers, high = work.shape[1], 0.0
@@ -319,21 +347,25 @@ def waterfill_budget(
     low, last_move = -1.0, 2 * high  # below 0 until some multiplier is seen to overspend
     multiplier = multiplier if 0 < multiplier < high else 0.5 * high
     for _ in range(2500):  # enough to halve across all the doubles
-        dual[MULTIPLIER, 0] = multiplier
-        _allocate_powers(work, weights, dual, objective)
-        excess, slope = dual[EXCESS, 0], 0.0
+        load = slope = bend = sensitivity = 0.0
         for k in range(carriers):
-            slope += work[SLOPE, k]
+            gain, tau, cost = work[GAIN, k], work[TAU, k], multiplier - work[LINEAR, k]
+            if objective == MMSE:
+                y, own_slope = _mmse_power(gain, cost)
+            else:
+                y, own_slope = _proximal_power(gain, tau, cost)
+                bend += (cost + tau * y) * own_slope * _square((cost + tau * y) * own_slope)
+            work[POWER, k], work[SLOPE, k] = y, own_slope
+            load, slope = load + y, slope + own_slope
+            sensitivity += own_slope * (multiplier + abs(work[LINEAR, k]))
+        excess = load - 1 if abs(load - 1) > ROUNDING else 0.0
         if multiplier == 0 and excess <= 0:
-            _finish(work, weights, False)
             return multiplier
         low, high = (multiplier, high) if excess > 0 else (low, multiplier)
-        if abs(excess) <= TOLERANCE + dual[EXCESS_ERROR, 0] or high - low <= ROUNDING * high:
-            for k in range(carriers):
-                work[STEP, k] = excess / slope
-            _finish(work, weights, slope > 0)
+        if abs(excess) <= TOLERANCE + ROUNDING * (1 + sensitivity) or high - low <= ROUNDING * high:
+            _finish_budget(work, excess / slope if slope > 0 else 0.0)
             return multiplier
-        trial = multiplier + excess / slope
+        trial = multiplier + excess * slope / (slope * slope - excess * bend)
         if not (max(low, 0.0) < trial < high and abs(trial - multiplier) < 0.7 * last_move):
             trial = 0.0 if low < 0 else 0.5 * (low + high)
         last_move, multiplier = abs(trial - multiplier), trial
