@@ -1,6 +1,7 @@
 """The kinds of action: their spaces, their checks, and their maps to and from strategies."""
 
 import math
+import warnings
 from typing import Any, cast
 
 import numpy as np
@@ -62,6 +63,9 @@ class NormalisedActions:
     def check(self, actions: Any, shape: tuple[int, ...], name: str = "action") -> Array:
         return checked_actions(actions, shape, name)
 
+    def check_space(self, games: GameBatch) -> None:
+        """Warn if these games have strategies that no action of the space plays."""
+
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         """(count, size): actions drawn uniformly."""
         low, high = self.space.low, self.space.high
@@ -86,6 +90,18 @@ class PhysicalActions(NormalisedActions):
         self.dtype, self.strategy_shape = x.dtype, x.shape[2:]
         self.size = self.encode(sample, x, x).shape[2]
         self.space = Box(-most if x.dtype.kind == "c" else 0.0, most, (self.size,), np.float64)
+        self.has_warned = False
+
+    def check_space(self, games: GameBatch) -> None:
+        if not self.has_warned and as_radio(games).budget.max() > self.space.high[0]:
+            self.has_warned = True
+            warnings.warn(
+                f"Budgets differ between games, and some exceed the {self.space.high[0]:.4g} at "
+                "which the space of physical actions ends. Larger actions are played, but a "
+                "learner that keeps to the space cannot send at full power. Use "
+                "action='normalised' or 'relative', which scale with the budget.",
+                stacklevel=2,
+            )
 
     def check(self, actions: Any, shape: tuple[int, ...], name: str = "action") -> Array:
         """Also takes each link's strategy in its own shape."""

@@ -16,6 +16,17 @@ if TYPE_CHECKING:
     from nashgym.envs.render import Screen
 
 RENDER_METADATA = {"render_modes": ["rgb_array", "human"], "render_fps": 4}
+# What some environments are made with, beside their options. The first kind can change later.
+_SETTINGS = ("render_mode", "opponents")
+_ARGUMENTS = (
+    "link",
+    "links",
+    "num_games",
+    "num_envs",
+    "threads",
+    "autoreset_mode",
+    "max_episode_steps",
+)
 
 
 def player_infos(outcomes: Mapping[str, Array]) -> list[dict[str, Any]]:
@@ -66,10 +77,12 @@ class HasOptions:
         return [self.core]
 
     def _apply_reset_options(self, options: Mapping[str, Any] | None) -> None:
-        """Unknown keys are ignored, as PettingZoo requires."""
+        """Keys that mean nothing in nashgym are ignored, as PettingZoo requires."""
         for option, value in options.items() if options else ():
-            if option in OPTIONS or option == "scenario":
+            if option in (*OPTIONS, "scenario") or (option in _SETTINGS and hasattr(self, option)):
                 setattr(self, option, value)
+            elif option in _SETTINGS or option in _ARGUMENTS:
+                raise ValueError(f"{option} cannot be set at a reset of this environment.")
 
 
 class Adapter(HasOptions):

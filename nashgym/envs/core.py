@@ -221,6 +221,7 @@ class BatchedEnv:
 
     def begin(self, episode: EpisodeState, rngs: Generators) -> Array:
         """Like `reset`, on episodes that are drawn already. Other draws follow from `rngs`."""
+        self.action_map.check_space(episode.games)
         goes_on = [new is old for new, old in zip(rngs, self.rngs or (), strict=False)]
         self.episode_numbers = np.where(goes_on or False, self.episode_numbers + 1, 0)
         self.rngs, self.is_unused_copy = rngs, False

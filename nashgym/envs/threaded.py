@@ -42,8 +42,6 @@ class ThreadedVectorEnv(HasOptions, VectorEnv[Array, Array, Array]):
         first = VectorGameEnv(ends[1], **options)
         first.core.check_size(num_envs, first.max_cycles)
         self.shards = [first, *(VectorGameEnv(s.stop - s.start, **options) for s in self.spans[1:])]
-        if first.render_mode == "human":
-            raise ValueError("A window cannot be drawn from threads: use render_mode='rgb_array'.")
         self.core, self.num_envs = first.core, num_envs
         self.metadata, self.render_mode = first.metadata, first.render_mode
         self.single_action_space = first.single_action_space
@@ -53,6 +51,17 @@ class ThreadedVectorEnv(HasOptions, VectorEnv[Array, Array, Array]):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_pool": None}
+
+    @property
+    def render_mode(self) -> str | None:
+        return self.shards[0].render_mode
+
+    @render_mode.setter
+    def render_mode(self, mode: str | None) -> None:
+        if mode == "human":
+            raise ValueError("A window cannot be drawn from threads: use render_mode='rgb_array'.")
+        for shard in self.shards:
+            shard.render_mode = mode
 
     def _cores(self) -> list[Any]:
         return [shard.core for shard in self.shards]
@@ -82,6 +91,7 @@ class ThreadedVectorEnv(HasOptions, VectorEnv[Array, Array, Array]):
         self, *, seed: int | Sequence[int | None] | None = None, options: Info | None = None
     ) -> tuple[Array, Info]:
         seeds = seeds_of(seed, self.num_envs)
+        self._apply_reset_options(options)  # a refusal must come before any shard resets
         results = self._gather(lambda shard, span: shard.reset(seed=seeds[span], options=options))
         seed_own_generator(self, seeds)
         return results

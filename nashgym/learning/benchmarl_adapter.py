@@ -12,6 +12,7 @@ from torchrl.data import Composite
 from torchrl.envs import EnvBase, Transform
 
 from nashgym.envs.core import DEFAULT_SCENARIO
+from nashgym.envs.options import OPTIONS, refuse_unknown
 from nashgym.learning.torchrl_adapter import GROUP, torchrl_env
 from nashgym.policies.lineup import label_of
 from nashgym.scenarios.registry import ScenarioLike
@@ -29,7 +30,8 @@ class BenchMARLTask(TaskClass):
     def __init__(
         self, scenario: ScenarioLike, state: bool, transforms: Sequence[Transform], **options: Any
     ) -> None:
-        env = torchrl_env(scenario, 1, **options)  # so that a wrong option is refused here
+        refuse_unknown(options, (*OPTIONS, "opponents", "links"))
+        env = torchrl_env(scenario, 1, **options)  # so that a wrong value is refused here
         env.close()
         core = env.core
         logged = {
@@ -115,6 +117,7 @@ def benchmarl_task(
         scenario: Anything that `get_scenario` takes.
         state: Whether central critics get the global view, and not just all links' observations.
         transforms: TorchRL transforms for each environment, such as an `ObservationNorm`.
-        **options: Those of `torchrl_env`. With `action="discrete"` the task is a discrete one.
+        **options: Those of `parallel_env`, and `opponents` and `links` as for `vector_env`. With
+            `action="discrete"` the task is a discrete one.
     """
     return BenchMARLTask(scenario, state, transforms, **options)

@@ -13,8 +13,7 @@ from torchrl.envs import EnvBase
 from nashgym.checks import Array
 from nashgym.envs.core import DEFAULT_SCENARIO, BatchedEnv
 from nashgym.envs.streams import Generators, generators
-from nashgym.policies.match import Match
-from nashgym.policies.opponents import learners_match, release_opponents
+from nashgym.policies.opponents import HasOpponents
 from nashgym.scenarios.registry import ScenarioLike
 
 GROUP = "agents"
@@ -33,16 +32,18 @@ def _tensor(values: Array) -> torch.Tensor:
     return torch.from_numpy(np.array(values, np.float32))
 
 
-class TorchRLEnv(EnvBase):
+class TorchRLEnv(HasOpponents, EnvBase):
     """What `torchrl_env` returns. Its `core` is the `BatchedEnv` that it steps."""
 
-    def __init__(self, match: Match, state: bool = False) -> None:
-        core = match.env
+    def __init__(
+        self, core: BatchedEnv, state: bool, opponents: Any, links: Sequence[int] | None
+    ) -> None:
         super().__init__(device="cpu", batch_size=(core.num_games,))
-        self.match, self.core, self.has_state = match, core, state
-        self.group_map = {GROUP: [f"link_{link}" for link in match.links]}
+        self.core, self.has_state = core, state
+        self._seat(opponents, links)
+        self.group_map = {GROUP: [f"link_{link}" for link in self.links]}
         self._seeded_generators: Generators | None = None
-        games, agents = (core.num_games,), (core.num_games, len(match.links))
+        games, agents = (core.num_games,), (core.num_games, len(self.links))
 
         def grouped(**specs: Any) -> Composite:
             return Composite({GROUP: Composite(specs, shape=agents)}, shape=games)
@@ -67,10 +68,13 @@ class TorchRLEnv(EnvBase):
     def _set_seed(self, seed: int | None) -> None:
         self._seeded_generators = None if seed is None else generators(seed, self.core.num_games)
 
-    def _reset(self, tensordict: TensorDictBase | None = None, **_: Any) -> TensorDict:
+    def _reset(self, tensordict: TensorDictBase | None = None, **options: Any) -> TensorDict:
         wanted = None if tensordict is None else tensordict.get("_reset", None)
         if wanted is not None and not wanted.all():
             raise ValueError('The games of a batch reset together; "_reset" must be all True.')
+        self._apply_reset_options({**options, **(options.get("options") or {})})
+        if options.get("seed") is not None:
+            self._set_seed(options["seed"])
         rngs, self._seeded_generators = self._seeded_generators, None
         return self._results(self.match.reset(rngs))
 
@@ -95,7 +99,7 @@ class TorchRLEnv(EnvBase):
         return TensorDict(results, self.batch_size, device=self.device)
 
     def close(self, **kwargs: Any) -> None:
-        release_opponents(self.match)
+        self._release_opponents()
         super().close(**kwargs)
 
 
@@ -120,5 +124,4 @@ def torchrl_env(
         opponents, links: As for `vector_env`. The group then has only the played links.
         **options: Those of `parallel_env`, such as `reward`, `action` and `max_cycles`.
     """
-    core = BatchedEnv(scenario, num_games, **options)
-    return TorchRLEnv(learners_match(core, opponents, links), state)
+    return TorchRLEnv(BatchedEnv(scenario, num_games, **options), state, opponents, links)

@@ -10,13 +10,13 @@ from nashgym.checks import Array, whole_number
 from nashgym.envs.adapter import Adapter, player_infos
 from nashgym.envs.core import DEFAULT_SCENARIO, BatchedEnv
 from nashgym.envs.streams import Generators, generators
-from nashgym.policies.opponents import learners_match, release_opponents
+from nashgym.policies.opponents import HasOpponents
 from nashgym.scenarios.registry import ScenarioLike
 
 Infos = list[dict[str, Any]]
 
 
-class SharedPolicyVecEnv(Adapter, VecEnv):
+class SharedPolicyVecEnv(HasOpponents, Adapter, VecEnv):
     """A Stable-Baselines3 vector environment in which one policy plays every link of many games.
 
     The slots are those of `vector_env`: each played link of each game, game by game. All games are
@@ -48,17 +48,13 @@ class SharedPolicyVecEnv(Adapter, VecEnv):
     ) -> None:
         self._attach(core := BatchedEnv(scenario, num_games, **options), render_mode)
         self._seed: int | None = None
-        self.match = learners_match(core, opponents, links)
+        self._seat(opponents, links)
         slots = core.num_games * len(self.links)
         super().__init__(slots, core.observation_space, core.action_space)
 
     @property
     def num_games(self) -> int:
         return self.core.num_games
-
-    @property
-    def links(self) -> list[int]:
-        return self.match.links.tolist()
 
     def seed(self, seed: int | None = None) -> list[int]:
         if seed is None:
@@ -110,7 +106,7 @@ class SharedPolicyVecEnv(Adapter, VecEnv):
         return [picture for picture in games for _ in self.links]
 
     def close(self) -> None:
-        release_opponents(self.match)
+        self._release_opponents()
         super().close()
 
     # The slots are views of one object, so they share its attributes and methods.

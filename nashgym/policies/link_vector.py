@@ -9,14 +9,12 @@ from nashgym.checks import Array
 from nashgym.envs.core import DEFAULT_SCENARIO, BatchedEnv
 from nashgym.envs.joint import BatchVector, Info, with_step_limit
 from nashgym.envs.streams import Generators
-from nashgym.policies.opponents import learners_match, release_opponents
+from nashgym.policies.opponents import HasOpponents
 from nashgym.scenarios.registry import ScenarioLike
 
 
-class LinkVectorEnv(BatchVector):
+class LinkVectorEnv(HasOpponents, BatchVector):
     """The environment that `vector_env` makes and describes."""
-
-    _match: Any = None  # Gymnasium 1.2 closes even an environment whose arguments were refused
 
     def __init__(
         self,
@@ -26,30 +24,27 @@ class LinkVectorEnv(BatchVector):
         render_mode: str | None,
         autoreset_mode: AutoresetMode | str,
     ) -> None:
-        self._match = learners_match(core, opponents, links)
+        self.core = core
+        self._seat(opponents, links)
         spaces = core.observation_space, core.action_space
         super().__init__(core, len(self.links), *spaces, render_mode, autoreset_mode)
 
-    @property
-    def links(self) -> list[int]:
-        return self._match.links.tolist()
-
     def _begin(self, rngs: Generators | None) -> tuple[Array, Info]:
-        return self._match.own_part(self._match.reset(rngs)), self._info()
+        return self.match.own_part(self.match.reset(rngs)), self._info()
 
     def _play(self, actions: Array) -> tuple[Array, Array, Info]:
-        match = self._match
+        match = self.match
         observations, rewards = match.step(actions)
         return match.own_part(observations), match.own_part(rewards).ravel(), self._info()
 
     def _info(self) -> Info:
-        return {key: values.flatten() for key, values in self._match.outcomes().items()}
+        return {key: values.flatten() for key, values in self.match.outcomes().items()}
 
     def _own_actions(self, actions: Array) -> Array:
-        return self._match.own_part(actions)
+        return self.match.own_part(actions)
 
     def close_extras(self, **kwargs: Any) -> None:
-        release_opponents(self._match)
+        self._release_opponents()
 
 
 def vector_env(

@@ -5,13 +5,13 @@ from typing import Any
 from nashgym.checks import Array, whole_number
 from nashgym.envs.core import DEFAULT_SCENARIO
 from nashgym.envs.joint import Info, OneGameEnv
-from nashgym.policies.opponents import learners_match, release_opponents
+from nashgym.policies.opponents import HasOpponents
 from nashgym.scenarios.registry import ScenarioLike
 
 DEFAULT_OPPONENTS = "best-response"
 
 
-class SingleLink(OneGameEnv):
+class SingleLink(HasOpponents, OneGameEnv):
     """The agent is link number `link`; `opponents`, any policy or `Lineup`, plays the rest.
 
     Action, observation, reward, `info` and end are those of one agent of `parallel_env`, whose
@@ -32,37 +32,21 @@ class SingleLink(OneGameEnv):
         if whole_number("link", link, 0) >= core.num_links:
             raise ValueError(f"link must be below {core.num_links}, got {link}.")
         self._link = int(link)
-        self._seat(opponents)
-
-    def _seat(self, opponents: Any) -> None:
-        opponents = DEFAULT_OPPONENTS if opponents is None else opponents
-        self._match = learners_match(self.core, opponents, [self._link])
-        self._opponents = opponents
+        self._seat(DEFAULT_OPPONENTS if opponents is None else opponents, [link])
 
     @property
     def link(self) -> int:
         return self._link
 
-    @property
-    def opponents(self) -> Any:
-        return self._opponents
-
-    @opponents.setter
-    def opponents(self, policy: Any) -> None:
-        """They take over at once, as for self-play against a newer model."""
-        release_opponents(earlier := self._match)
-        self._seat(policy)
-        if self.core.rngs is not None:
-            self._match.start(earlier.observations)
-
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Array, Info]:
-        return self._own_view(self._match.start(self._reset_core(seed, options)))
+        observations = self._reset_core(seed, options)  # the options may bring another match
+        return self._own_view(self.match.start(observations))
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, Info]:
         core = self.core
         core.require_reset()
         own = core.action_map.check(action, core.action_space.shape)
-        observations, rewards = self._match.step(own)
+        observations, rewards = self.match.step(own)
         if self._render_mode == "human":
             self.render()
         observation, info = self._own_view(observations)
@@ -73,7 +57,7 @@ class SingleLink(OneGameEnv):
         return self._actions_for(profile)[self._link]
 
     def close(self) -> None:
-        release_opponents(self._match)
+        self._release_opponents()
         super().close()
 
     def _own_view(self, observations: Array) -> tuple[Array, Info]:

@@ -116,3 +116,16 @@ def test_a_reference_policy_plays_alike_through_relative_actions(name):
         for action in ("normalised", "relative")
     )
     assert relative == pytest.approx(plain, abs=1e-4 * abs(plain).max())
+
+
+@pytest.mark.parametrize(
+    "scenario",
+    ["selection-shared-v0", lambda rng: nashgym.SisoGame([[1.0]], budget=rng.uniform(1, 100))],
+)
+def test_a_budget_beyond_the_space_of_physical_actions_is_warned_of_and_played(scenario):
+    env = nashgym.vector_env(scenario, 32, action="physical")
+    with pytest.warns(UserWarning, match="cannot send at full power"):
+        env.reset(seed=0)
+    budgets = np.array([game.budget for game in env.games])
+    env.step(np.full(env.action_space.shape, 1e4))
+    assert env.profile.sum(axis=2) == pytest.approx(budgets)

@@ -244,6 +244,7 @@ def test_threads_change_no_result(scenario, mode):
         assert_same(*((env.regret(), env.state(), env.profile) for env in (one, three)))
 
 
+@pytest.mark.posix
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_threaded_vector_steps_after_a_fork():
     envs, context = gymnasium.make_vec(JOINT, 4, threads=2), multiprocessing.get_context("fork")

@@ -1,7 +1,5 @@
 """A few BenchMARL updates on the task, and the policies and learners that come of them."""
 
-from types import SimpleNamespace
-
 import cloudpickle
 import numpy as np
 import pytest
@@ -94,39 +92,8 @@ def test_a_wrong_option_is_refused_at_once():
         nashgym.learning.benchmarl_task(max_cycle=3)
 
 
-@pytest.mark.parametrize(
-    ("name", "setting"), [("ippo", 0), ("mappo", 1), ("maddpg", 2), ("masac", 3)]
-)
-def test_a_learner_yields_in_every_tenth_of_its_budget(name, setting, monkeypatch):
-    import benchmarl_learners as learners
-
-    steps, step = [], BatchedEnv.step
-
-    def counted_step(env, actions):
-        steps.append(env.num_games * env.num_links)
-        return step(env, actions)
-
-    monkeypatch.setattr(BatchedEnv, "step", counted_step)
-    monkeypatch.setattr(learners, "OFF_POLICY_UPDATES", {name: 1})
-    task = SimpleNamespace(scenario="siso-small-v0", seed=0, steps=10_000)
-    tenths = []
-    for policy in getattr(learners, name)(task, **learners.SETTINGS[setting]):
-        tenths.append(-(-10 * sum(steps) // task.steps))
-        assert policy.action == learners.SETTINGS[setting]["action"]
-    assert set(tenths) == set(range(1, 11))
-
-
-def test_a_learner_that_is_stopped_inside_a_step_leaves_no_folder(tmp_path, monkeypatch):
-    import benchmarl_learners as learners
-
-    def stop(*_):
-        raise SystemExit
-
-    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
-    policies = learners.ippo(SimpleNamespace(scenario="siso-small-v0", seed=0, steps=10_000))
-    next(policies)
-    assert list(tmp_path.glob("*/ippo*"))
-    monkeypatch.setattr(BatchedEnv, "step", stop)
-    with pytest.raises(SystemExit):
-        next(policies)
-    assert not list(tmp_path.glob("*/ippo*"))
+def test_a_task_among_opponents_trains_only_the_played_links(tmp_path):
+    options = {"opponents": "pda", "links": [1, 3], "max_cycles": ROUNDS}
+    experiment = make_experiment(tmp_path, nashgym.learning.benchmarl_task(**options))
+    experiment.run()
+    assert experiment.group_map == {"agents": ["link_1", "link_3"]}

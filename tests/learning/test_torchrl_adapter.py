@@ -88,3 +88,23 @@ for name in ("torchrl_env", "benchmarl_task"):
     printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
     assert '".[torchrl]"' in printed
     assert '".[benchmarl]"' in printed
+
+
+@frameworks
+def test_among_opponents_it_plays_as_vector_env_does():
+    from torchrl.envs import check_env_specs
+
+    options = {"num_games": 3, "opponents": "random", "links": [1, 3]}
+    env, vector = nashgym.learning.torchrl_env(**options), nashgym.vector_env(**options)
+    check_env_specs(env)
+    assert env.group_map == {"agents": ["link_1", "link_3"]}
+    first = env.reset(seed=5, max_cycles=2)
+    assert np.array_equal(first[OBSERVATION].flatten(0, 1), vector.reset(seed=5)[0])
+    rollout = env.rollout(4, auto_reset=False, tensordict=first)
+    assert rollout.shape == (3, 2)
+    for frames in rollout.unbind(1):
+        observations, rewards, *_ = vector.step(frames[ACTION].flatten(0, 1).numpy())
+        assert np.array_equal(frames["next"][OBSERVATION].flatten(0, 1), observations)
+        assert frames["next", "agents", "reward"].ravel().numpy() == pytest.approx(rewards)
+    with pytest.raises(ValueError, match="reward is fixed"):
+        env.reward = "regret"

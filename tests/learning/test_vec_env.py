@@ -86,3 +86,18 @@ def test_it_renders():
     env, _ = started(games=1, render_mode="rgb_array")
     assert env.render().shape[2] == 3
     env.close()
+
+
+@pytest.mark.parametrize("seats", [{"opponents": None}, {"opponents": "random", "links": [1, 3]}])
+def test_its_slots_and_reset_infos_are_those_of_vector_env(seats):
+    env, observations = started(max_cycles=2, **seats)
+    vector = nashgym.vector_env(num_games=2, max_cycles=2, autoreset_mode="SameStep", **seats)
+    expected, info = vector.reset(seed=5)
+    for step in range(5):
+        assert np.array_equal(observations, expected)
+        if step % 2 == 0:
+            assert [own["rate"] for own in env.reset_infos] == info["rate"].tolist()
+        observations, rewards, dones, _ = env.step(actions := random_actions(env, step))
+        expected, own_rewards, _, truncated, info = vector.step(actions)
+        assert rewards == pytest.approx(own_rewards)
+        assert np.array_equal(dones, truncated)

@@ -48,7 +48,9 @@ def playthrough(scenario, read, scale=1, **options):
         env = nashgym.parallel_env(scenario, **options)
     except ValueError:
         return None
-    env.reset(seed=7)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Budgets differ between games")
+        env.reset(seed=7)
     steps = []
     for step in range(STEPS):
         actions = {agent: scale * action for agent, action in fixed_actions(env, step).items()}

@@ -2,6 +2,7 @@
 
 import copy
 import threading
+from functools import partial
 
 import gymnasium
 import numpy as np
@@ -12,6 +13,7 @@ import nashgym
 from tests.policies.test_lineup import Sweeping, WaterFilling
 
 GAMES, ROUNDS, SEED = 3, 3, 11
+SINGLE_LINK = "nashgym/SingleLink-v0"
 ADVISED = {"observation": "linear", "action": "relative"}
 
 
@@ -81,7 +83,7 @@ def test_slots_among_opponents_are_single_links(opponents):
     }
     steps = list(trajectories(nashgym.vector_env(num_games=GAMES, links=[2], **options)))
     for game in range(GAMES):
-        single = gymnasium.make("nashgym/SingleLink-v0", link=2, **options).unwrapped
+        single = gymnasium.make(SINGLE_LINK, link=2, **options).unwrapped
         for n, slots in enumerate(steps):
             if "a" in slots:
                 observation, reward, _, _, info = single.step(slots["a"][game, 0])
@@ -154,3 +156,28 @@ def test_only_opponents_that_could_be_learning_cost_steps():
 def test_wrong_arguments_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         nashgym.vector_env("nash-strong-v0", **options)
+
+
+@pytest.mark.parametrize("make", [nashgym.vector_env, partial(gymnasium.make, SINGLE_LINK)])
+def test_opponents_can_be_changed_in_play_or_at_a_reset(make):
+    env = make(opponents="pda").unwrapped
+    env.reset(seed=0, options={"opponents": "uniform"})
+    env.step(actions := env.action_space.sample())
+    assert np.ptp(env.profile[..., 1:, :]) == 0
+    env.opponents = Sweeping()
+    env.step(actions)
+    assert (env.profile[..., 1:, :].argmax(axis=-1) == 1).all()
+    with pytest.raises(ValueError, match="Whether there are opponents is fixed"):
+        env.opponents = None
+
+
+@pytest.mark.parametrize(
+    "options", [{"opponents": "pda"}, {"links": [1]}, {"max_episode_steps": 3}, {"render_mode": 1}]
+)
+def test_no_argument_is_ignored_at_a_reset(options):
+    joint = partial(gymnasium.make_vec, "nashgym/InterferenceChannel-v0", 2)
+    singles = nashgym.parallel_env(), nashgym.aec_env()
+    for env in (*singles, joint(), joint(threads=2), nashgym.vector_env(num_games=2)):
+        with pytest.raises(ValueError, match=next(iter(options))):
+            env.reset(options=options)
+        env.close()

@@ -6,7 +6,6 @@ import threading
 
 import numpy as np
 import pytest
-from stable_baselines3 import PPO
 
 import nashgym
 from nashgym.algorithms import Algorithm, Damped
@@ -126,6 +125,8 @@ def test_an_object_that_cannot_be_copied_is_centralised():
 
 
 def test_centralised_entries_are_ranked_apart_and_labelled_in_every_format(tmp_path):
+    from stable_baselines3 import PPO
+
     central = {
         "joint": PPO("MlpPolicy", "nashgym/InterferenceChannel-v0", seed=0),
         "measures": Measures(),
