@@ -29,7 +29,8 @@ def main() -> None:
     comparisons = {
         comparison.__name__: comparison
         for comparison in (
-            *(release.against_release, release.portable_path),
+            *(release.against_release, release.nothing_slower, release.portable_path),
+            environments.advised_interface,
             *(catalogue.two_threads, programs.first_evaluation, first_wait.first_benchmark),
             *(environments.small_games, environments.large_games, solvers.siso_response),
             *(solvers.many_equilibria, solvers.mimo_response, solvers.one_equilibrium),

@@ -79,6 +79,24 @@ def small_games() -> Iterator[Row | str]:
     )
 
 
+def advised_interface() -> Iterator[Row]:
+    """Linear observations and relative actions, with every link played and with one."""
+    options = {"observation": "linear", "action": "relative"}
+    runs = []
+    for env in (
+        gymnasium.make_vec("CartPole-v1", 256),
+        nashgym.vector_env("nash-strong-v0", 256, **options),
+        nashgym.vector_env("nash-strong-v0", 256, opponents="smoothed", **options),
+    ):
+        env.reset(seed=0)
+        env.action_space.seed(0)
+        runs.append(episode_runner(env, np.array([env.action_space.sample() for _ in range(8)])))
+    cartpole, everyone, one = np.divide(side_by_side(*runs, repeats=51), 64)
+    work, against = "256 of `nash-strong-v0`, linear and relative", "vector CartPole"
+    yield speed_up(f"{work}, all links", everyone, against, cartpole, 0.25)
+    yield speed_up(f"{work}, one link among `smoothed`", one, against, cartpole, 0.1)
+
+
 def large_games() -> Iterator[Row | str]:
     for games in (16, 256):
         gains = np.ones(games * 25 * 25 * 128)

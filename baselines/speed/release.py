@@ -1,4 +1,4 @@
-"""This code against an earlier release and its own portable path, in processes that take turns."""
+"""This code against earlier releases and its own portable path, in processes that take turns."""
 
 import io
 import json
@@ -12,10 +12,11 @@ from pathlib import Path
 from statistics import median
 
 import numpy as np
-from timing import Row, speed_up
+from timing import Row, duration, speed_up
+from workloads import WORKLOADS
 
 HERE = Path(__file__).resolve().parent
-ROOT, COMMIT = HERE.parents[1], "29a9d3b"
+ROOT, COMMIT, LAST_RELEASE = HERE.parents[1], "29a9d3b", "b9ec775"
 
 # A scenario, its reward, the turns, the episodes in each, and the speed-up to keep.
 # A turn of a few milliseconds would mostly time the waking of its process.
@@ -41,13 +42,11 @@ def released_code(commit: str = COMMIT) -> Path:
 
 
 @contextmanager
-def stepper(code: Path, **variables: str) -> Iterator:
-    """A function that has that code play episodes with these options."""
+def stepper(code: Path, script: str = "stepping.py", **variables: str) -> Iterator:
+    """A function that has the script time that code, with these options."""
     environment = {**os.environ, "PYTHONPATH": str(code), **variables}
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen(
-        [sys.executable, HERE / "stepping.py"], env=environment, **pipes
-    ) as child:
+    with subprocess.Popen([sys.executable, HERE / script], env=environment, **pipes) as child:
 
         def play(**options: object) -> dict:
             print(json.dumps({"num_envs": 256, **options}), file=child.stdin, flush=True)
@@ -69,6 +68,18 @@ def against_release() -> Iterator[Row]:
             ours, theirs = (median(one[n]["seconds"] for one in rounds) for n in (0, 1))
             work = f"256 games of `{scenario}`, {reward}"
             yield speed_up(work, ours, f"commit {COMMIT}", theirs, target)
+
+
+def nothing_slower() -> Iterator[Row]:
+    """No ordinary use may take a tenth longer than in the last release."""
+    with ExitStack() as stack:
+        codes = ROOT, released_code(LAST_RELEASE)
+        both = [stack.enter_context(stepper(code, "workloads.py")) for code in codes]
+        for name in WORKLOADS:
+            rounds = [[play(name=name)["seconds"] for play in both] for _ in range(9)]
+            ours, theirs = map(duration, np.median(rounds, axis=0))
+            ratio, against = median(new / old for new, old in rounds), f"commit {LAST_RELEASE}"
+            yield Row(name, ours, against, theirs, f"{ratio:.2f} as long", "< 1.1", ratio < 1.1)
 
 
 def portable_path() -> Iterator[Row]:

@@ -41,8 +41,13 @@ def play(request: str) -> dict:
     return {"seconds": seconds, "results": [float(value) for value in results]}
 
 
-if __name__ == "__main__":
-    if hasattr(os, "sched_setaffinity"):  # shared cores differ in speed, so all take the same one
+def take_first_core() -> None:
+    """Shared cores differ in speed, so processes that are compared take the same one."""
+    if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+
+if __name__ == "__main__":
+    take_first_core()
     for line in sys.stdin:
         print(json.dumps(play(line)), flush=True)
