@@ -7,6 +7,8 @@ import pytest
 import nashgym
 from nashgym.algorithms import Damped
 from nashgym.cli import main
+from nashgym.evaluation.statistics import ratio_of_sums
+from nashgym.evaluation.suites import SUITES
 from nashgym.scenarios.base import held_out_rngs
 from nashgym.solvers.merit_range import merit_range
 
@@ -311,3 +313,81 @@ def test_the_command_saves_files_and_spares_those_of_others(tmp_path, monkeypatc
     Path("benchmark.md").write_text("my notes")
     assert status("--out", ".") == 1
     assert Path("benchmark.md").read_text() == "my notes"
+
+
+def test_foresight_is_the_percent_above_smoothed_in_the_same_seat():
+    result = nashgym.benchmark("blind", "foresight-v1", references=[], episodes=6)
+    partners = {"strong": "smoothed", "pda-players": "pda", "uplink": "damped", "mimo": "smoothed"}
+    assert {t: one.setup["opponents"] for t, one in result.evaluations.items()} == partners
+    options = {"opponents": "damped", "max_cycles": 32, "baselines": []}
+    played = nashgym.evaluate(["blind", "smoothed"], "nash-uplink-v0", 6, **options)
+    own, rival = (played.records[name].samples["own_episode_payoff"] for name in played)
+    ratio = ratio_of_sums(100 * (own - rival), rival, "blind").estimate()
+    assert result["blind"]["uplink"] == pytest.approx(ratio)
+    assert result["smoothed"]["score"].mean == 0
+    assert "planner" not in SUITES["foresight-v1"].references
+
+
+@pytest.mark.parametrize(
+    ("score", "scenario", "opponents", "task"),
+    [
+        ("sum-rate", "gaussian-ic-v0", None, "gaussian-ic-v0"),
+        ("foresight-v1", "nash-strong-v0", "pda", "pda-players"),
+        ("cross-play-v1", "nash-strong-v0", "pda", "pda-players"),
+        ("nash-v1", "nash-strong-v0", "pda", "pda-players"),
+    ],
+)
+def test_a_list_gets_the_score_that_it_names(score, scenario, opponents, task, tmp_path):
+    quick, suite = {"references": [], "episodes": 3}, score.replace("nash", "cross-play")
+    whole = nashgym.benchmark("damped", suite, **quick)["damped"][task]
+    options = {"score": score, "opponents": opponents, **quick}
+    ranked = nashgym.benchmark("damped", [scenario], **options)
+    learner = {"damped": lambda task: iter(["damped"])}
+    trained = nashgym.benchmark_training(learner, [scenario], seeds=1, workers=1, **options)
+    for result in (ranked, trained):
+        loaded = type(result).load(result.save(tmp_path / "a.json"))
+        assert (loaded.score, str(loaded)) == (suite, str(result))
+        assert loaded["damped"][scenario].mean == pytest.approx(whole.mean, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("suite", "options", "message"),
+    [
+        ("nash-v1", {"score": "sum-rate"}, "has its own"),
+        ("foresight-v1", {"opponents": "pda"}, "has its own"),
+        (["kelly-v0"], {"score": "foresight-v1"}, "say who they are"),
+        (["kelly-v0"], {"score": "sumrate"}, "Did you mean 'sum-rate'"),
+    ],
+)
+def test_a_score_takes_effect_or_is_refused(suite, options, message):
+    with pytest.raises(ValueError, match=message):
+        nashgym.benchmark("damped", suite, **options)
+
+
+def test_a_gain_on_a_cost_keeps_its_sign_in_the_stored_format():
+    result = nashgym.Benchmark.load(Path(__file__).with_name("fixtures") / "benchmark-v2.json")
+    own, rival = (
+        result.evaluations["kelly-v0"][n]["own_episode_payoff"].mean for n in ("damped", "smoothed")
+    )
+    assert (result.score, rival < 0) == ("foresight-v1", True)
+    assert result["damped"]["score"].mean == pytest.approx(100 * (own - rival) / -rival)
+
+
+def test_a_benchmark_takes_notes_by_either_name(result):
+    for name in ("notes", "run_notes"):
+        noted = nashgym.Benchmark(result.suite, result.evaluations, {}, **{name: ["On a laptop."]})
+        assert "On a laptop." in noted.notes
+
+
+def test_a_scenario_cannot_take_a_columns_name():
+    scenario = nashgym.get_scenario("kelly-v0").renamed("rank")
+    result = nashgym.benchmark("damped", [scenario], references=[], episodes=2, max_cycles=2)
+    assert list(result["damped"]) == ["score", "rank (1)"]
+
+
+@pytest.mark.slow
+def test_intervals_cover_the_long_run_score_of_foresight():
+    covered, bias = coverage("foresight-v1", long_run=20)
+    print(f"coverage {covered:.1%}, bias {bias:.4f}")
+    assert covered >= 0.9
+    assert bias < 0.2  # in percent of a payoff; the intervals are some ten times as wide

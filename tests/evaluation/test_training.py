@@ -9,36 +9,12 @@ import gymnasium
 import numpy as np
 import pytest
 from scipy import stats
-from stable_baselines3 import PPO
 
 import nashgym
 from nashgym import TrainingBenchmark
 from nashgym.algorithms import Damped
 from nashgym.cli import main
-from nashgym.learning import SharedPolicyVecEnv
-
-SCENARIO, JOINT = "nash-weak-v0", "nashgym/InterferenceChannel-v0"
-FIXTURE = Path(__file__).with_name("fixtures") / "training-v1.json"
-
-
-def run(learners, suite=(SCENARIO,), steps=400, seeds=1, **options):
-    quick = {"references": [], "episodes": 4, "workers": 1}
-    return nashgym.benchmark_training(learners, suite, steps, seeds, **quick | options)
-
-
-def play(env, rounds):
-    env.reset(seed=0)
-    for _ in range(rounds):
-        env.step(env.action_space.sample())
-
-
-def improving(task):
-    """Changes its one policy in place, every 80 agent steps."""
-    env, policy = gymnasium.make(JOINT, scenario=task.scenario), Damped(share=0.01)
-    while True:
-        play(env, 20)
-        policy.share += 0.02 + task.seed / 1000
-        yield policy
+from tests.evaluation.learners import JOINT, SCENARIO, improving, play, run
 
 
 def test_each_point_scores_the_policy_that_was_yielded_by_then():
@@ -60,6 +36,7 @@ def in_subprocess(scenario, method):
 
 MAKERS = {
     "joint": (4, lambda s: gymnasium.make(JOINT, scenario=s)),
+    "opponents": (2, lambda s: nashgym.vector_env(s, 2, opponents="pda")),
     "by name": (4, lambda s: gymnasium.make(JOINT, scenario=s.name)),
     "changed": (2, lambda s: gymnasium.make(JOINT, scenario=nashgym.get_scenario(s, links=2))),
     "vector": (12, lambda s: gymnasium.make_vec(JOINT, 3, scenario=s)),
@@ -103,6 +80,9 @@ def test_a_learner_that_never_stops_is_stopped_at_the_budget(kind):
         ({}, lambda env: env.state(), ["a global view"]),
         ({"observation": "global"}, None, ["a global view"]),
         ({}, lambda env: env.game, ["the game itself"]),
+        ({}, lambda env: env.scenario.game(0), ["the game itself"]),
+        ({}, lambda env: nashgym.get_scenario(SCENARIO).game(0), ["the game itself"]),
+        ({}, lambda env: env.encode(env.profile), []),
     ],
 )
 def test_the_label_says_what_a_learner_used(options, call, expected):
@@ -129,6 +109,7 @@ def test_five_lines_of_stable_baselines_get_a_curve_and_a_rank(tmp_path, monkeyp
         "        yield model.learn(128, reset_num_timesteps=False)\n"
     )
     flags = "--learner ppo=my_ppo:learner --steps 300 --seeds 1 --episodes 2 --references pda"
+    flags += " --workers 1"
     with pytest.raises(SystemExit, match="0"):
         main(["benchmark-training", *flags.split(), "--scenario", SCENARIO])
     printed, result = (
@@ -144,6 +125,10 @@ def test_five_lines_of_stable_baselines_get_a_curve_and_a_rank(tmp_path, monkeyp
 
 
 def test_a_saved_model_is_scored_with_the_kinds_that_it_was_trained_with(tmp_path):
+    from stable_baselines3 import PPO
+
+    from nashgym.learning import SharedPolicyVecEnv
+
     kinds = {"action": "relative", "observation": "linear"}
     for scenario in ("nash-mimo-v0", "gaussian-ic-v0"):  # on one carrier, the bounds say nothing
         PPO("MlpPolicy", SharedPolicyVecEnv(scenario, 1, **kinds), seed=0).save(tmp_path / "m")
@@ -190,6 +175,8 @@ def test_a_failure_loses_only_its_own_run(learner, workers, cause):
         (lambda task: "damped", "must yield"),
         (lambda task: iter(()), "yielded no policy"),
         (lambda task: iter([3]), "A policy is"),
+        (lambda task: iter([["damped", "pda"]]), "Lineup"),
+        (lambda task: iter([{"link_0": "pda"}]), "Lineup"),
     ],
 )
 def test_a_learner_of_the_wrong_form_is_reported(learner, cause, tmp_path):
@@ -197,6 +184,56 @@ def test_a_learner_of_the_wrong_form_is_reported(learner, cause, tmp_path):
         result = run({"bad": learner})
     assert list(result) == ["blind", "bad"]
     assert cause in str(TrainingBenchmark.load(result.save(tmp_path / "a.json")))
+
+
+def test_a_failure_never_helps():
+    def steady(task):
+        yield "damped"
+
+    def lucky(task):
+        if task.seed or task.scenario.name == "kelly-v0":
+            raise FloatingPointError("diverged")
+        yield "smoothed"
+
+    with pytest.warns(UserWarning, match="diverged"):
+        result = run([lucky, steady], [SCENARIO, "kelly-v0"], seeds=3)
+    assert result["lucky"][SCENARIO].mean > result["steady"][SCENARIO].mean
+    assert [(name, result.rank(name)) for name in result] == [
+        ("steady", 1),
+        ("blind", 2),
+        ("lucky", 3),
+    ]
+    assert result.compare("lucky", "steady").mean < -1
+    assert result.probability_of_improvement("lucky", "steady").mean == pytest.approx(1 / 6)
+    assert "5 of 6 runs failed" in result.to_latex()
+    exported = result.to_marl_eval()["nashgym"]
+    untrained = nashgym.benchmark("uniform", [SCENARIO], references=[], episodes=4)["uniform"]
+    assert [len(runs) for task in exported.values() for runs in task.values()] == [3] * 4
+    last = exported[SCENARIO]["lucky"]["seed_1"]["step_10"]["score"]
+    assert last == pytest.approx([untrained["score"].mean], abs=1e-5)
+    with pytest.warns(UserWarning, match="leave out 5 failed runs"):
+        assert result.policies("lucky") == {SCENARIO: ["smoothed"]}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"steps": 10**30},
+        {"seeds": range(10**12)},
+        {"seeds": []},
+        {"workers": 5000},
+        {"gpus": 1},
+        {"address": 3},
+        {"on_score": "print"},
+        {"score": "nash"},
+        {"references": ["dampd"]},
+    ],
+)
+def test_bad_arguments_are_refused_before_any_work(options, tmp_path, monkeypatch):
+    monkeypatch.setattr("nashgym.evaluation.training.benchmark.play_task", None)
+    with pytest.raises(ValueError, match=r"must|needs|cannot be ranked|Did you mean"):
+        run(improving, out=tmp_path / "new", **options)
+    assert not (tmp_path / "new").exists()
 
 
 def test_an_interrupted_benchmark_resumes(tmp_path):
@@ -243,9 +280,11 @@ def test_the_probability_of_improvement_is_mann_and_whitneys():
     assert curve.high[-1] - curve.low[-1] >= np.ptp(stats.ttest_1samp(a, 0).confidence_interval())
 
 
-def test_a_stored_result_opens_whole(tmp_path):
-    stored, loaded = json.loads(FIXTURE.read_text()), TrainingBenchmark.load(FIXTURE)
-    assert loaded.to_dict()["runs"] == stored["runs"]
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_result_opens_whole(version, tmp_path):
+    path = Path(__file__).with_name("fixtures") / f"training-v{version}.json"
+    stored, loaded = json.loads(path.read_text()), TrainingBenchmark.load(path)
+    assert (loaded.to_dict()["runs"], loaded.score) == (stored["runs"], "nash-v1")
     assert loaded["improving"]["score"].mean == pytest.approx(
         stored["scores"]["improving"]["score"]["mean"]
     )
@@ -281,4 +320,31 @@ def test_runs_on_a_ray_cluster_give_the_same_scores(ray_address):
         env.step(env.action_space.sample())
         yield nashgym.algorithms.Damped(share=0.1 + task.seed / 10)
 
-    assert dict(run(learner, seeds=2, address=ray_address)) == dict(run(learner, seeds=2))
+    def crashing(task):
+        yield "damped"
+        os._exit(139)
+
+    points = []
+    with pytest.warns(UserWarning, match="status 139"):
+        result = run(
+            [crashing, learner], seeds=2, address=ray_address, on_score=lambda *p: points.append(p)
+        )
+    assert result["learner"] == run(learner, seeds=2)["learner"]
+    assert (list(result.failures), len(points)) == (["crashing"], 22)
+    assert result.policies("learner")[SCENARIO][1].share == 0.2
+
+
+@pytest.mark.frameworks
+def test_a_run_gets_the_gpu_that_it_asks_ray_for():
+    from ray.cluster_utils import Cluster
+
+    def learner(task):
+        task.declare(f"GPU {os.environ['CUDA_VISIBLE_DEVICES']}")
+        yield "damped"
+
+    node = {"num_cpus": 1, "num_gpus": 1, "include_dashboard": False}  # Ray takes it on trust
+    cluster = Cluster(initialize_head=True, head_node_args=node | {"node_ip_address": "127.0.0.1"})
+    try:
+        assert run(learner, address=cluster.address, gpus=1).privileges("learner") == ["GPU 0"]
+    finally:
+        cluster.shutdown()

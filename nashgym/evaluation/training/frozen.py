@@ -10,7 +10,7 @@ import pickle
 import sys
 import threading
 from contextlib import ExitStack, suppress
-from types import FunctionType, ModuleType
+from types import FunctionType, ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -58,10 +58,12 @@ class _Pickler(cloudpickle.Pickler):
         self.training: set[str] = set()
 
     def reducer_override(self, part: Any) -> Any:
-        if isinstance(part, ModuleType):
-            self._send_by_value(part.__name__)
-        elif isinstance(part, type | FunctionType):
-            self._send_by_value(part.__module__)
+        if isinstance(part, ModuleType) and self._goes_by_value(part):
+            # Not as a module, which a later copy would find again by its name.
+            members = {name: one for name, one in vars(part).items() if not name.startswith("__")}
+            return SimpleNamespace, (), members
+        if isinstance(part, type | FunctionType):
+            self._register(sys.modules.get(part.__module__))
         elif isinstance(part, _LOCKS):
             return _Lock, ()
         elif isinstance(part, TrainedPolicy):
@@ -77,17 +79,19 @@ class _Pickler(cloudpickle.Pickler):
             return make, (*arguments, None, extra), *rest
         return reduced
 
-    def _send_by_value(self, name: str | None) -> None:
-        module = sys.modules.get(name or "")
-        if (
+    def _goes_by_value(self, module: ModuleType) -> bool:
+        return (
             self.registrations is not None
-            and module is not None
             and str(getattr(module, "__file__", None) or ".py").endswith(".py")
+            and module.__name__ in sys.modules
             and not is_library_module(module.__name__)
             and module.__name__.partition(".")[0] not in _FRAMEWORKS
-            and module.__name__ == name
-            and name not in cloudpickle.list_registry_pickle_by_value()
-        ):
+        )
+
+    def _register(self, module: ModuleType | None) -> None:
+        if self.registrations is None or module is None or not self._goes_by_value(module):
+            return
+        if module.__name__ not in cloudpickle.list_registry_pickle_by_value():
             cloudpickle.register_pickle_by_value(module)
             self.registrations.callback(cloudpickle.unregister_pickle_by_value, module)
 
