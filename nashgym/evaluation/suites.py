@@ -224,7 +224,7 @@ def find_suite(
         options["opponents"] = opponents
     # A scenario keeps the episodes and rounds that it has in a suite with this score.
     alike = [one for one in SUITES.values() if one.scored_as == model.scored_as]
-    standard = {task.scenario: task for one in alike for task in one.tasks}
+    standard = {task.scenario: task for one in reversed(alike) for task in one.tasks}
     tasks: dict[str, Task] = {}
     for scenario in map(get_scenario, scenarios):
         name = scenario.name

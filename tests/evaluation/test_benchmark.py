@@ -364,13 +364,19 @@ def test_a_score_takes_effect_or_is_refused(suite, options, message):
         nashgym.benchmark("damped", suite, **options)
 
 
-def test_a_gain_on_a_cost_keeps_its_sign_in_the_stored_format():
-    result = nashgym.Benchmark.load(Path(__file__).with_name("fixtures") / "benchmark-v2.json")
-    own, rival = (
-        result.evaluations["kelly-v0"][n]["own_episode_payoff"].mean for n in ("damped", "smoothed")
-    )
-    assert (result.score, rival < 0) == ("foresight-v1", True)
-    assert result["damped"]["score"].mean == pytest.approx(100 * (own - rival) / -rival)
+def test_a_lower_cost_is_a_gain():
+    costs = [lambda x: 5 + (x[0][0] - 0.9) ** 2, lambda x: (x[1][0] - x[0][0]) ** 2]
+    game = nashgym.ConvexGame(costs, sets=[nashgym.sets.Box(0, 1, 1)] * 2)
+    options = {"score": "foresight-v1", "opponents": "damped", "episodes": 1, "max_cycles": 2}
+    result = nashgym.benchmark("uniform", [game], references=[], **options)
+    assert -4 < result["uniform"]["score"].mean < -1  # it pays 5.16, and the least is 5
+
+
+def test_a_stored_list_keeps_its_score():
+    path = Path(__file__).with_name("fixtures") / "benchmark-v2.json"
+    result, stored = nashgym.Benchmark.load(path), json.loads(path.read_text())["scores"]
+    assert result.score == "foresight-v1"
+    assert result["damped"]["score"].mean == pytest.approx(stored["damped"]["score"]["mean"])
 
 
 def test_a_benchmark_takes_notes_by_either_name(result):

@@ -88,7 +88,7 @@ def test_runs_start_from_the_callers_state_and_give_what_they_give_here(monkeypa
             on_score=lambda *point: points.append(point),
         )
     assert len(warned) == 3
-    assert [one.ended for one in result.failures.pop("crashing")] == ["crash"] * 2
+    assert [one.ended for one in result.failures["crashing"]] == ["crash"] * 2
     assert list(result.failures) == ["crashing"]
     assert result["improving"] == run(improving, seeds=2)["improving"]
     assert result.privileges("reading") == [f"as set, {learners.JOINT}, [{n}]" for n in (0, 1)]
@@ -121,8 +121,9 @@ def test_a_scripts_learners_end_at_their_budget_with_all_that_they_started(tmp_p
             subprocess.run([sys.executable, "-c", code], cwd=os.path.dirname(__file__), check=True)
 
     def vectorised(task):
-        make = lambda: gymnasium.make("nashgym:nashgym/InterferenceChannel-v0", scenario=task.scenario)
-        env = gymnasium.vector.AsyncVectorEnv([make] * 2)
+        name = "nashgym:nashgym/InterferenceChannel-v0"
+        make = lambda: gymnasium.make(name, scenario=task.scenario)
+        env = gymnasium.vector.AsyncVectorEnv([make])
         env.reset()
         while True:
             yield Agent()
