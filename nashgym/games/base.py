@@ -9,6 +9,7 @@ import numpy as np
 
 from nashgym.checks import Array, real_number
 from nashgym.games.shared import SharedLimits
+from nashgym.step_budget import GAME_MODEL, note_privilege
 
 FEASIBILITY_TOLERANCE = 1e-6
 # No feature is larger. A radio's are log10(ratio) / 2 (decibels over 20), so this is 160 dB.
@@ -326,6 +327,7 @@ def nash_conv(game: Game, x: Any) -> float:
         >>> nashgym.nash_conv(game, [1.0, 0.0])  # the silent link could get 2 bits
         2.0
     """
+    note_privilege(GAME_MODEL)
     total, batch = float(require_game(game).regret(x).sum()), game.batch
     if batch.shared is None:
         return total

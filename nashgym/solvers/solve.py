@@ -20,6 +20,7 @@ from nashgym.solvers.methods import Progress, run_method
 from nashgym.solvers.optimum import BEST_OF_WMMSE, OPTIMUM, OPTIMUM_TOL, run_optimum
 from nashgym.solvers.solution import ConvergenceWarning, Solution, solution_of
 from nashgym.spelling import counted
+from nashgym.step_budget import GAME_MODEL, note_privilege
 
 EQUILIBRIUM_TOL = 1e-8
 
@@ -138,6 +139,7 @@ def _solve(
     options: dict[str, Any],
 ) -> list[Solution]:
     """Check the arguments, solve the games of each structure as one batch, and warn of failures."""
+    note_privilege(GAME_MODEL)
     refuse_class(method)
     if not isinstance(method, Algorithm):
         one_of("method", method, ("auto", *ALGORITHMS, OPTIMUM), ALIASES)
