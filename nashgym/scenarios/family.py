@@ -11,6 +11,7 @@ from nashgym.checks import Array, read_only
 from nashgym.games.box_actions import random_profiles
 from nashgym.games.convex.family import FamilyBatch, Formula, Formulas
 from nashgym.games.convex.gradients import ComplexStep
+from nashgym.games.convex.kinks import KinkError
 from nashgym.scenarios.base import EpisodeState, Scenario
 from nashgym.sets import Box, ConvexSet
 
@@ -33,7 +34,7 @@ class ConvexFamily(Scenario):
             that are drawn, a function of the parameters that returns one `Box` shaped like `x`.
         draw: A function from a NumPy generator to one game's parameters, as a dict of arrays.
         name, description: What tables and listings show.
-        check: Whether to test the formulas on the first draws.
+        check: Whether to test the formulas on the first draws, and convexity on every one.
         prepare: A function of a batch's drawn parameters that returns those that the formulas get.
         aggregate: `aggregate(x)` is all that each player's cost needs of the others, as (games,
             players, ...). `costs` and `gradients` then take it as a second argument, `others`.
@@ -44,6 +45,7 @@ class ConvexFamily(Scenario):
 
     Raises:
         ValueError: If a cost is not convex, a gradient is wrong, or a formula mixes the games.
+            A later draw that is not convex raises it at its first regret or best response.
 
     Example:
         Three firms choose their output, in a market whose size is drawn.
@@ -98,6 +100,7 @@ class ConvexFamily(Scenario):
             self.formulas = games.formulas = replace(self.formulas, is_analytic=False)
         if check:
             _check_formulas(games)
+            self.formulas = replace(self.formulas, check=True)
 
     def _parameters(self, rngs: Sequence[np.random.Generator]) -> dict[str, Array]:
         drawn = [self._draw(rng) for rng in rngs]
@@ -218,7 +221,10 @@ def _check_formulas(games: FamilyBatch) -> None:
             ) from error
         if games.formulas.responses:
             x = _interior_profiles(one, 1)[0]
-            ours, true = (g.payoffs_and_regrets(x, g.measure(x))[1] for g in (one, checked))
+            try:
+                ours, true = (g.payoffs_and_regrets(x, g.measure(x))[1] for g in (one, checked))
+            except KinkError:  # only the closed form can find such a best response
+                continue
             if not np.allclose(ours, true, rtol=1e-6, atol=1e-6 * true.max()):
                 raise ValueError(
                     f"aggregate and responses give the regrets {ours[0]} in the game of seed "

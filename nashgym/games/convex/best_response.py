@@ -17,6 +17,7 @@ import numpy as np
 
 from nashgym.checks import Array
 from nashgym.games.base import UnboundedError
+from nashgym.games.convex.kinks import REACH, SHARPNESS, has_kink, is_false_slope, kink_error
 from nashgym.games.convex.newton import MAX_NEWTON_VARIABLES, NormalMap, newton
 from nashgym.games.convex.region import EPSILON, INFINITELY_FAR, MIN_MAGNITUDE, Map, Region, norm
 
@@ -24,6 +25,7 @@ MAX_DESCENT_STEPS = 400
 MAX_RESTARTS = 4
 MAX_MULTIPLIER_UPDATES = 30
 LINE_SEARCH_MEMORY = 10  # the cost may rise, but not above the highest of this many iterates
+KINK_TESTS = (20, 40, 80, 160, 320)  # the steps of a descent after which to look for one
 FEW_VARIABLES = 100  # with more, a Jacobian is so dear that only a stalled descent gets one
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
 
@@ -92,16 +94,35 @@ class PlayerProblem:
             return Minimum(np.array([root]), 0.0, True)
         for _ in range(MAX_RESTARTS):
             origin, (y, stopped) = y, self._projected_gradient(y)
-            if stopped and not polish and norm(y - start) > 1e-10 * norm(self.region.magnitudes(y)):
-                return Minimum(y, math.inf, False)
-            bound = self.region.frank_wolfe_gap(self.gradient(y), y)
+            gradient = self.gradient(y)
+            if is_false_slope(self.cost, self.gradient, self.region, y, gradient):
+                raise kink_error(self.player)
+            bound = self.region.frank_wolfe_gap(gradient, y)
             if bound == 0 or bound < 1e-10 * self._least_decrease(start, y) < math.inf:
                 return Minimum(y, bound, True)
+            self._refuse_kink(y)
+            if stopped and not polish and norm(y - start) > 1e-10 * norm(self.region.magnitudes(y)):
+                return Minimum(y, math.inf, False)
             found = self._polish(y if stopped else self._extrapolate(y, y - origin))
+            if not found.exact:  # the tip of a cone is only ever neared, so allow a blunter one
+                self._refuse_kink(found.point, 1e-3 * self._size(y), REACH)
+            elif not stopped:
+                self._refuse_kink(found.point)
             if found.exact:
                 break
             y = self._extrapolate(found.point, found.point - origin)
         return found
+
+    def _size(self, y: Array) -> float:
+        return max(norm(y), float(self.region.scale.max()))
+
+    def _refuse_kink(self, y: Array, distance: float = 0.0, sharpness: float = SHARPNESS) -> None:
+        """Look downhill from `y`, for at least this distance."""
+        distance, gradient = max(distance, REACH * self._size(y)), self.gradient(y)
+        step = self.region.project(y - distance / (norm(gradient) or 1.0) * gradient) - y
+        is_stationary = norm(step) < 1e-7 * distance
+        if not is_stationary and has_kink(self.gradient, self.region, y, step, sharpness):
+            raise kink_error(self.player)
 
     def _least_decrease(self, x: Array, y: Array) -> float:
         before, after = self.cost(x), self.cost(y)
@@ -192,7 +213,7 @@ class PlayerProblem:
         # Costs less the first one, summed from their changes so that a large constant drops out.
         history = deque([0.0], LINE_SEARCH_MEMORY)
         step = min(max(norm(y), scale), region.diameter) / (norm(gradient) or 1.0)
-        for _ in range(min(MAX_DESCENT_STEPS, 40 + 10 * len(y))):
+        for count in range(min(MAX_DESCENT_STEPS, 40 + 10 * len(y))):
             size, gradient_norm = max(norm(y), scale), norm(gradient)
             self._check_divergence(size)
             if gradient_norm == 0:
@@ -205,6 +226,9 @@ class PlayerProblem:
             length, slope = norm(direction), gradient @ direction
             resolution = 4 * EPSILON * max(norm(y), MIN_MAGNITUDE * scale) + error
             noise = (8 * EPSILON * size + error) * gradient_norm
+
+            if count in KINK_TESTS:
+                self._refuse_kink(y, length)
 
             t = 1.0
             while True:

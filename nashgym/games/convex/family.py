@@ -7,12 +7,14 @@ With g the gradient at y, and d = P(y - t g) - y, the optimality condition of P 
     f(y) - min f  <=  max over z in X of <g, y - z>  <=  -<g, d> + |d| D / t.
 
 This bound is added to the regret, so that a poor response never lowers one. A game in which it
-stays large is passed to `ConvexGame`'s methods, which are slower and cope with more.
+stays large is passed to `ConvexGame`'s methods, which are slower and cope with more. Players with
+one variable take a golden-section search instead, which copes with kinks.
 """
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import islice
 from typing import Any, Self
 
 import numpy as np
@@ -22,14 +24,18 @@ from nashgym.games.base import ProximalTerms
 from nashgym.games.box_actions import BoxActionBatch, positive_mean, random_profiles
 from nashgym.games.convex.game import ConvexGame
 from nashgym.games.convex.gradients import CENTRAL, ONE_SIDED
+from nashgym.games.convex.lines import convexity_lines, downward_bends, golden_section
 from nashgym.games.convex.region import EPSILON
+from nashgym.games.convex.validation import check_functions
 from nashgym.sets import Box, Shape, near_zero
 
 Formula = Callable[..., Any]
 
-MAX_STEPS = 300
+MAX_STEPS, MAX_SCALAR_STEPS = 300, 30
 TOLERANCE = 1e-10  # on the bound, as a fraction of how much the cost varies
 MAX_STEP_REDUCTIONS = 6
+# Downward bends that are beyond the round-off of double precision, and that of single precision.
+SUSPECT_BEND, CERTAIN_BEND = 1e-12, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +46,7 @@ class Formulas:
         shape, is_complex: Those of every player's strategy.
         corners, start: The box around fixed sets, and their default profile, each (players, size).
         is_analytic: Whether the complex step gives the gradients of the costs.
+        check: Whether each drawn game is tested for convexity before its first best response.
     """
 
     costs: Formula
@@ -53,6 +60,7 @@ class Formulas:
     corners: tuple[Array, ...] = ()
     start: Array | float = 0.0
     is_analytic: bool = False
+    check: bool = False
 
     @cached_property
     def has_boxes(self) -> bool:
@@ -94,6 +102,8 @@ class FamilyBatch(BoxActionBatch):
     Each player measures the whole profile, so `measured` is (games, players, players, size).
     """
 
+    _is_checked = False
+
     def __init__(self, formulas: Formulas, parameters: Mapping[str, Array], num_games: int) -> None:
         self.formulas, self.parameters, self.num_games = formulas, parameters, num_games
         self.num_players = self.box[0].shape[1]
@@ -112,13 +122,19 @@ class FamilyBatch(BoxActionBatch):
         diagonal = _norms(self.box[1] - self.box[0])
         return np.where(diagonal > 0, diagonal, 1.0)
 
+    @cached_property
+    def inner_profile(self) -> Array:
+        """One that is clear of the bounds, and has no two entries alike."""
+        return np.mean(list(islice(random_profiles(self), 3)), axis=0)
+
     def take(self, indices: Array) -> Self:
         taken = object.__new__(type(self))
         taken.formulas, taken.num_games = self.formulas, len(indices)
-        taken.num_players = self.num_players
+        taken.num_players, taken._is_checked = self.num_players, self._is_checked
         taken.parameters = {key: value[indices] for key, value in self.parameters.items()}
         taken.box = self.box[0][indices], self.box[1][indices]
-        for statistic in vars(self).keys() & {"slope_scale", "_mean_nash_conv", "_curvatures"}:
+        kept = {"slope_scale", "inner_profile", "_mean_nash_conv", "_curvatures"}
+        for statistic in vars(self).keys() & kept:
             setattr(taken, statistic, getattr(self, statistic)[indices])
         return taken
 
@@ -138,8 +154,32 @@ class FamilyBatch(BoxActionBatch):
 
     def game(self, index: int) -> ConvexGame:
         if index not in self._games:
-            self._games[index] = self.formulas.game(self.take(np.array([index])).parameters)
+            game = self.formulas.game(self.take(np.array([index])).parameters)
+            game.batch.template.check_is_due = self.formulas.check
+            self._games[index] = game
         return self._games[index]
+
+    @np.errstate(all="ignore")
+    def _check_convexity(self) -> None:
+        """Once for a batch, since a later draw may be unlike those that the family began with."""
+        if self.formulas.check and not self._is_checked:
+            for line in convexity_lines(self):
+                self._check_line(*line)
+            self._is_checked = True
+
+    def _check_line(self, measured: Array, start: Array, end: Array, count: int) -> None:
+        bends = downward_bends(self, measured, start, end, count)
+        for n, i in np.argwhere(bends > SUSPECT_BEND).tolist():
+            drawn = {key: value[n].tolist() for key, value in self.parameters.items()}
+            try:
+                check_functions(self.game(n).batch.template)
+                if bends[n, i] > CERTAIN_BEND:
+                    raise ValueError(f"costs[{i}] must be convex in x[{i}], but curves downwards.")
+            except ValueError as error:
+                raise ValueError(
+                    f"In the game that was drawn with {drawn!r:.200}, where [i] means player i's "
+                    f"part: {error}"
+                ) from error
 
     # Sets
 
@@ -270,26 +310,57 @@ class FamilyBatch(BoxActionBatch):
         self, measured: Array, terms: ProximalTerms | None = None, only: int | None = None
     ) -> Array:
         """With `only`, just that player's part is of use."""
+        self._check_convexity()
         y, _, doubtful = _descend(self, measured, terms, np.einsum("biis->bis", measured), only)
-        for n in np.flatnonzero(doubtful).tolist():
+        for n in self._left_in_doubt(doubtful, y, measured, terms):
             own_terms = terms and ProximalTerms(*(part[[n]] for part in terms))
             y[n] = self.game(n).batch.respond(measured[[n]], own_terms)[0]
         return y
 
+    @np.errstate(all="ignore")
     def payoffs_and_regrets(self, x: Array, measured: Array) -> tuple[Array, Array]:
         """A regret is an upper bound, and is infinite where a cost is undefined."""
+        self._check_convexity()
         y, bound, doubtful = _descend(self, measured, None, x)
-        payoffs, best = self.payoffs(x, measured), self.payoffs(y, measured)
-        with np.errstate(all="ignore"):
-            # A large constant in a cost blurs the difference. By convexity, the tangent bounds it.
-            gain = best - payoffs + 2 * EPSILON * (abs(best) + abs(payoffs))
-            gain = np.fmin(gain, np.vecdot(self.gradient(x, measured), y - x))
-            regrets = np.where(np.isfinite(payoffs), np.maximum(gain + bound, 0.0), np.inf)
         if self.formulas.is_analytic:  # a cost may use `abs` just where no sample fell
             doubtful |= self.gradient_is_wrong(y, measured).any(axis=1)
-        for n in np.flatnonzero(doubtful).tolist():
+        payoffs, best = self.payoffs(x, measured), self.payoffs(y, measured)
+        # A large constant in a cost blurs the difference. By convexity, the tangent bounds it.
+        round_off = 2 * EPSILON * (abs(best) + abs(payoffs))
+        tangent = np.vecdot(self.gradient(x, measured), y - x)
+        allowed = 1e3 * round_off + 1e-7 * (abs(tangent) + self.slope_scale[..., 0])
+        doubtful |= (best - payoffs > tangent + allowed).any(axis=1)
+        gain = np.fmin(best - payoffs + round_off, tangent) + bound
+        alone = self._left_in_doubt(doubtful, y, measured, None)
+        if doubtful.any():
+            gain[doubtful] = (self.payoffs(y, measured) - payoffs)[doubtful]
+        regrets = np.where(np.isfinite(payoffs), np.maximum(gain, 0.0), np.inf)
+        for n in alone:
             regrets[n] = self.game(n).batch.payoffs_and_regrets(x[[n]], measured[[n]])[1][0]
         return payoffs, regrets
+
+    @np.errstate(all="ignore")
+    def _left_in_doubt(
+        self, doubtful: Array, y: Array, measured: Array, terms: ProximalTerms | None
+    ) -> list[int]:
+        """The games to solve alone. Where players have one variable, `y` is mended in place."""
+        if not len(n := np.flatnonzero(doubtful)):
+            return []
+        games, measured = self.take(n), measured[n]
+        if self.formulas.check:
+            games._check_line(measured, *(games.project(corner) for corner in games.box), 33)
+        if self.action_size > 1:
+            return n.tolist()
+
+        def value(point: Array) -> Array:
+            payoffs = games.payoffs(point, measured)[..., None]
+            if terms is None:
+                return payoffs
+            pull = terms.tau[n, :, None] / 2 * (point - terms.centre[n]) ** 2
+            return payoffs - terms.price[n] * point - pull
+
+        y[n] = golden_section(value, y[n], *games.box)
+        return n[~np.isfinite(value(y[n])).all(axis=(1, 2))].tolist()
 
     def refine(self, x: Array, prices: Array | None = None) -> tuple[Array, Array | None, int]:
         return self.game(0).batch.refine(x, prices)
@@ -298,7 +369,7 @@ class FamilyBatch(BoxActionBatch):
 class ClosedFormBatch(FamilyBatch):
     """Games whose players measure only an aggregate of the others, and respond by a formula."""
 
-    payoffs_and_regrets = BoxActionBatch.payoffs_and_regrets
+    payoffs_and_regrets = BoxActionBatch.payoffs_and_regrets  # which calls `respond`
 
     def measure(self, x: Array) -> Array:
         return self.formulas.aggregate(x)
@@ -320,6 +391,7 @@ class ClosedFormBatch(FamilyBatch):
     def respond(
         self, measured: Array, terms: ProximalTerms | None = None, only: int | None = None
     ) -> Array:
+        self._check_convexity()
         tau = 0.0 if terms is None else terms.tau[..., None]
         bonus = 0.0 if terms is None else tau * terms.centre - terms.price
         return self.project(self.formulas.responses(measured, tau, bonus, **self.parameters))
@@ -359,10 +431,10 @@ def _descend(
         y = np.where(singular, (y + games.uniform()) / 2, y)
         gradient = gradient_at(y)
     step, slack = 1 / (games._curvatures + tau), np.zeros(tau.shape)
-    responses, bounds = y.copy(), np.zeros(tau.shape)
+    responses, bounds, slopes = y.copy(), np.zeros(tau.shape), gradient.copy()
     doubtful, running = np.zeros(len(y), bool), np.arange(len(y))
 
-    for _ in range(MAX_STEPS):
+    for _ in range(MAX_STEPS if y.shape[2] > 1 else MAX_SCALAR_STEPS):
         diameter, steepness, size = games.diameters, _norms(gradient), _norms(y)
         step = np.fmin(step, 1e3 * diameter / steepness)
         move = games.project(np.nan_to_num(y - step * gradient)) - y
@@ -372,7 +444,7 @@ def _descend(
         # On a loose set, a cost varies far more than it does near the strategies that are played.
         variation = games.slope_scale * np.minimum(np.maximum(size, 1.0) / diameter, 1.0) ** 2
         done = bound <= TOLERANCE * variation + 1e-13 * steepness * (size + diameter)
-        responses[running], bounds[running] = y, bound
+        responses[running], bounds[running], slopes[running] = y, bound, gradient
         doubtful[running] = ~done.all(axis=(1, 2))
         unfinished = (~done & np.isfinite(bound)).any(axis=(1, 2))
         if not unfinished.any():
@@ -394,5 +466,19 @@ def _descend(
                 part[unfinished]
                 for part in (running, measured, tau, centre, price, y, gradient, step, slack)
             )
-    undefined = ~np.isfinite(whole.payoffs(responses, all_measured)) & players
-    return responses, bounds[..., 0], doubtful | undefined.any(axis=1)
+    if terms is not None:
+        slopes -= terms.price + terms.tau[..., None] * (responses - terms.centre)
+    suspect = _falls_below_tangent(whole, responses, all_measured, slopes) & players
+    return responses, bounds[..., 0], doubtful | suspect.any(axis=1)
+
+
+def _falls_below_tangent(games: FamilyBatch, y: Array, measured: Array, slopes: Array) -> Array:
+    """(games, players): where a cost is undefined at `y`, or falls below its tangent beside it.
+
+    Then it is not convex there, or `slopes` is no gradient, as where the pieces of a `max` tie.
+    """
+    move = 1e-3 * (games.inner_profile - y)
+    here, beside = -games.payoffs(y, measured), -games.payoffs(y + move, measured)
+    allowed = 1e-5 * np.vecdot(abs(slopes), abs(move)) + 1e-12 * abs(here)
+    allowed += 1e-10 * games.slope_scale[..., 0]
+    return ~np.isfinite(here) | (here + np.vecdot(slopes, move) > beside + allowed)

@@ -27,6 +27,7 @@ from nashgym.games.convex.best_response import (
     regret,
 )
 from nashgym.games.convex.gradients import ComplexStep, with_numerical_gradients
+from nashgym.games.convex.kinks import KinkError
 from nashgym.games.convex.players import Players
 from nashgym.games.convex.region import EPSILON, Region
 
@@ -137,7 +138,7 @@ class Model:
             return following
 
         x, radii = self.start, self.radii
-        with np.errstate(all="ignore"), suppress(UnboundedError):
+        with np.errstate(all="ignore"), suppress(UnboundedError, KinkError):
             for _ in range(2):  # all may respond with zero to a start that is much too large
                 x = responses(x, in_turn=False)
                 norms = np.linalg.norm(x, axis=1)

@@ -57,9 +57,10 @@ def check_functions(model: Model) -> None:
                     "point that lies between two of its own results."
                 )
         if players.gradients[i] is not None and (mistake := _gradient_mistake(players, i, points)):
+            convention = COMPLEX_CONVENTION if players.is_complex[i] else ""
             raise ValueError(
                 f"gradients[{i}] is not the gradient of costs[{i}] in x[{i}], of shape "
-                f"{players.shapes[i]}: {mistake}.{COMPLEX_CONVENTION * players.is_complex[i]}"
+                f"{players.shapes[i]}: {mistake}.{convention}"
             )
     _check_convexity(model)
     model.check_is_due = False
@@ -131,13 +132,15 @@ def _check_convexity(model: Model) -> None:
             if n >= 2:
                 origin, direction, fractions = next(segments)
                 segments = iter([Segment(origin, direction, fractions[::4])])
-            for segment in segments:
-                if pair := _falling_slope(problem, segment):
+            for count, segment in enumerate(segments):
+                pair = _falling_slope(problem, segment)
+                if pair := pair or (_cost_jump(problem, segment) if count == 0 else None):
                     first, second = (_format(players.strategy(i, point)) for point in pair)
                     raise ValueError(
                         f"costs[{i}] must be convex in x[{i}] over all of sets[{i}], but it curves "
                         f"downwards between {first} and {second}. Costs are minimised: give minus "
-                        "a payoff, or shrink the set to where the cost is convex."
+                        "a payoff, or shrink the set to where the cost is convex. A kink, as in "
+                        "max or norm, can look like this too: the cost must be smooth."
                     )
 
 
@@ -159,6 +162,17 @@ def _falling_slope(problem: PlayerProblem, segment: Segment) -> tuple[Array, Arr
             if falls[n] > 100 * noise * np.abs(direction).sum():
                 return pair
     return None
+
+
+def _cost_jump(problem: PlayerProblem, segment: Segment) -> tuple[Array, Array] | None:
+    """Two of the evenly spaced points between which the cost jumps, which no gradient shows."""
+    points = segment.origin + segment.fractions[:, None] * segment.direction
+    costs = np.array([problem.cost(point) for point in points])
+    if not np.isfinite(costs).all():
+        return None
+    bends = np.diff(costs, 2)
+    n, round_off = bends.argmin(), 1e-5 * np.abs(costs).max()
+    return (points[n], points[n + 2]) if -bends[n] > round_off + 1e-3 * np.ptp(costs) else None
 
 
 def _segments(
