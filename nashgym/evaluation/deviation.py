@@ -33,6 +33,7 @@ class Deviation(NamedTuple):
             "policy" if the policy itself did best.
         payoffs, policy_payoffs: That link's payoff in each round, with the plan and without.
         profile, policy_profile: Every link's strategy in the last round, with it and without.
+        is_radio: Whether strategies are powers or covariances, or else a convex game's variables.
     """
 
     policy: str
@@ -43,14 +44,19 @@ class Deviation(NamedTuple):
     policy_payoffs: Array
     profile: Array
     policy_profile: Array
+    is_radio: bool
 
     @classmethod
-    def from_stored(cls, policy: str, episode: int, stored: Mapping[str, Array]) -> "Deviation":
+    def from_stored(
+        cls, policy: str, episode: int, stored: Mapping[str, Array], is_radio: bool
+    ) -> "Deviation":
         """`stored` has the episode's plan, and its payoffs and profiles with it and without."""
         (payoffs, policy_payoffs), profiles = stored["payoffs"], stored["profiles"]
         profile, policy_profile = profiles @ [1, 1j] if profiles.ndim > 3 else profiles
         link, plan = episode % len(profile), PLANS[int(stored["plan"])]
-        return cls(policy, episode, link, plan, payoffs, policy_payoffs, profile, policy_profile)
+        return cls(
+            policy, episode, link, plan, payoffs, policy_payoffs, profile, policy_profile, is_radio
+        )
 
     @property
     def strategy(self) -> Array:
@@ -81,13 +87,14 @@ class Deviation(NamedTuple):
         shown = np.array([self.policy_profile, self.profile])
         if shown.ndim > 3:  # a covariance's trace is its power
             shown = np.einsum("...aa->...", shown).real
+        part, quantity = ("carrier", "power") if self.is_radio else ("variable", "value")
         for axes, values, title in zip(panels, shown, ("Policy", "Plan"), strict=True):
             image = axes.imshow(values, "Blues", vmin=shown.min(), vmax=shown.max(), aspect="auto")
-            axes.set(title=f"{title}, last round", xlabel="carrier or variable", ylabel="link")
+            axes.set(title=f"{title}, last round", xlabel=part, ylabel="link")
             for axis in (axes.xaxis, axes.yaxis):
                 axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
             axes.axhspan(self.link - 0.5, self.link + 0.5, fill=False, lw=2, clip_on=False)
-        figure.colorbar(image, ax=panels, label="power or value")
+        figure.colorbar(image, ax=panels, label=quantity)
         name = plots.literal(self.policy)
         figure.suptitle(f"{name:.60}, episode {self.episode}: {_TITLES[self.plan]}")
         return figure

@@ -142,7 +142,7 @@ class Evaluation(Mapping[str, Scores]):
         largest = np.fmax(gains, -np.inf).argmax()  # NaN is the least
         n = whole_number("episode", largest if episode is None else episode, 0, len(gains) - 1)
         stored = {key: values[seed, n] for key, values in record.deviations.items()}
-        return Deviation.from_stored(policy, n, stored)
+        return Deviation.from_stored(policy, n, stored, "sum_rate" in record.samples)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.records)

@@ -8,7 +8,8 @@ a few rounds. Each generation keeps its best candidates, the parents p, and trie
     a recombinant  p_j + sum over k of w_k (p_k - mean p) + u * (mean p - the previous mean p)
 
 with w_k normal of variance 1 / parents, and u uniform in [0, 2]. Mutants hop between corners, and
-recombinants follow narrow ridges. The random numbers are the same in every game.
+recombinants, which take over as the search narrows, follow ridges. The random numbers are the same
+in every game, so a game's result does not depend on its batch.
 """
 
 from collections.abc import Callable
@@ -22,11 +23,12 @@ from nashgym.checks import Array
 Judge = Callable[[Array, int], tuple[Array, Array]]
 
 GENERATIONS, FULL_GENERATIONS = 20, 3  # the last few are judged by whole episodes
-FIRST_ROUNDS = 5
-FIRST_GUESSES, POPULATION, PARENTS = 480, 48, 12  # at an effort of 1
+FIRST_ROUNDS = 6
+FIRST_GUESSES, POPULATION, PARENTS = 1200, 64, 24  # at an effort of 1
 FULL_SIZE = 8  # an action with fewer entries gets fewer candidates, in proportion
 GUESS_SPREAD, FIRST_SPREAD, LAST_SPREAD = 1 / 2, 1 / 4, 1 / 40  # as fractions of the bound
-MUTATED_SHARE = 0.2
+MUTATED_SHARE = 0.3  # of the entries
+LAST_RECOMBINED_SHARE = 0.7  # of the children; it rises from 0
 
 
 def maximise(judge: Judge, start: Array, bound: float, rounds: int, effort: float) -> Array:
@@ -44,17 +46,19 @@ def maximise(judge: Judge, start: Array, bound: float, rounds: int, effort: floa
     centre = start[:, None] / 2
     candidates = centre + GUESS_SPREAD * bound * rng.normal(size=(guesses, size))
     candidates[:, 0] = start
-    for horizon, spread, count in zip(horizons.tolist(), spreads, counts, strict=True):
-        feasible, values = judge(candidates, horizon)
+    shares = np.linspace(0, LAST_RECOMBINED_SHARE, GENERATIONS)
+    for horizon, spread, count, share in zip(horizons, spreads, counts, shares, strict=True):
+        feasible, values = judge(candidates, int(horizon))
         best = np.argsort(-values, kind="stable")[:, :count]  # NaN goes last
         parents = np.take_along_axis(feasible, best[..., None], axis=1)
         centre, last_centre = parents.mean(axis=1, keepdims=True), centre
-        half = (population - count) // 2
-        mutations = spread * _sparse_normals(rng, half, size)
-        mixtures = rng.normal(size=(half, count)) @ (parents - centre) / np.sqrt(count)
-        drift = rng.uniform(0, 2, (half, 1)) * (centre - last_centre)
-        bases = parents[:, np.arange(half) % count]
-        candidates = np.concatenate([parents, bases + mutations, bases + mixtures + drift], axis=1)
+        children = parents[:, np.arange(population - count) % count]
+        mixed = round(share * children.shape[1])
+        mutants, recombinants = np.split(children, [children.shape[1] - mixed], axis=1)
+        mutants += spread * _sparse_normals(rng, mutants.shape[1], size)
+        recombinants += rng.normal(size=(mixed, count)) @ (parents - centre) / np.sqrt(count)
+        recombinants += rng.uniform(0, 2, (mixed, 1)) * (centre - last_centre)
+        candidates = np.concatenate([parents, mutants, recombinants], axis=1)
     return parents[:, 0]
 
 

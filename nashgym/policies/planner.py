@@ -93,10 +93,7 @@ class _BestResponse:
         x = env.action_map.decode(games, actions, env.profile)
         if env.spec.has_rates and env.spec.has_shared_limits:
             x[:, self.link] = 0  # it keeps to what the others leave
-            radio = as_radio(games)
-            assert radio.shared is not None
-            feasible = radio.feasible.within(radio.shared, radio.shared.available_capacity(x))
-            games = radio._of(radio.channel, feasible, radio.utility)
+            games = as_radio(games).within_capacity(x)
         return env.encode(games.respond(games.measure(x)))[:, [self.link]]
 
     def observe(self, rewards: Array) -> None:
