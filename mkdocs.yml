@@ -58,6 +58,7 @@ nav:
   - Rank and report:
       - docs/learning-curves.md
       - docs/benchmark.md
+      - docs/episodes.md
       - docs/selection.md
       - docs/evaluation.md
       - docs/reporting.md

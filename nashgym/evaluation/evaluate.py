@@ -150,6 +150,7 @@ def evaluate(
         "versions": versions(),
     }
     notes = _notes([*_repeated_games(env.scenario, job.seed, episodes), *schedule.warned], values)
+    notes += _idle_options(schedule, env, baselines)
     if search is not None:
         setup["exploitability"] = {"effort": search.effort}
         notes.append(LOWER_BOUND_NOTE)
@@ -188,6 +189,23 @@ def _repeated_games(scenario: Scenario, seed: int, episodes: int) -> list[Warnin
         f"too, so they are not fresh.{remedy}"
     )
     return [UserWarning(text)]
+
+
+def _idle_options(
+    schedule: Schedule, env: BatchedEnv, baselines: Collection[str] | None
+) -> list[str]:
+    """A note for each option that was given, but that nothing in this evaluation uses."""
+    job, reasons = schedule.job, {}
+    read = set().union(*(traits.reads for traits in schedule.traits))
+    if "reward" not in read and env.reward != "payoff":
+        reasons["reward"] = "metrics use payoffs, and no policy has the hook observe(rewards)"
+    if "observation" not in read and env.observation != env.scenario.observation:
+        reasons["observation"] = "reference policies read measurements, not observations"
+    if job.own_links is not None and len(job.own_links) == env.num_links:
+        reasons["opponents"] = "the policy plays every link"
+    if baselines is not None and len(baselines) and not job.baselines:
+        reasons["baselines"] = "a convex game has no sum rate to compare"
+    return [f"The option {name} has no effect here: {why}." for name, why in reasons.items()]
 
 
 def _notes(arisen: Sequence[Warning], baselines: dict[str, Array]) -> list[str]:

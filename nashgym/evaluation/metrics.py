@@ -62,7 +62,7 @@ METRICS = {
     "rounds": Metric("rounds to 1%, if settled"),
     "messages": Metric("messages"),
     "own_rate": Metric("own rate (bit)"),
-    "own_episode_payoff": Metric("own payoff over the episode", in_payoff=True),
+    "own_episode_payoff": Metric("own episode payoff", in_payoff=True),
     "own_regret": Metric("own regret", in_payoff=True),
     "own_relative_regret": Metric("own regret over own payoff", percent=True),
     "own_log_distance": Metric("mean log10 of own relative regret"),

@@ -14,6 +14,7 @@ from nashgym.evaluation.job import Entry, EvaluationJob, kept_warnings
 from nashgym.evaluation.parallel import run_tasks
 from nashgym.evaluation.rollout import Record, concatenate
 from nashgym.policies.planner import Planner, PlannerPolicy
+from nashgym.policies.user import UserPolicy
 
 # Episodes go in batches whose size depends on the games alone, never on the number of workers.
 MOST_GAMES, MOST_ENTRIES = 100, 2**19
@@ -26,6 +27,7 @@ class _Traits(NamedTuple):
     batched: bool
     portable: bool  # if not, it may have a memory, and so plays here and in order
     has_planner: bool
+    reads: set[str]  # which of "observation" and "reward" reach one of its seats
 
 
 def _split(episodes: range, size: int) -> list[range]:
@@ -92,7 +94,11 @@ class Schedule:
             match = self.job.match(env, entry.factory.policy, opponents and opponents.policy)
         can_be_sent = not (copy_error or (opponents and opponents.copy_error))
         has_planner = any(isinstance(seat, PlannerPolicy) for seat in match.seats)
-        return _Traits(match.batched, match.portable and can_be_sent, has_planner)
+        users = [seat for seat in match.seats if isinstance(seat, UserPolicy)]
+        reads = {"observation"} if users or env.observation == "payoff" else set()
+        if any(seat.original.hook("observe") for seat in users):
+            reads.add("reward")
+        return _Traits(match.batched, match.portable and can_be_sent, has_planner, reads)
 
     def run(self) -> tuple[list[Record], dict[str, Array]]:
         """Each entry's record, and the baselines."""

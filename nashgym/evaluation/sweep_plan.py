@@ -61,6 +61,8 @@ class SweepPlan:
         for name in arguments:
             one_of("argument", name, _DEFAULTS)
         self.grid = {key: _listed(key, some, MAX_SWEEP_POINTS) for key, some in parameters.items()}
+        for key in self.grid.keys() & without_defaults(_described(arguments)).keys() & {*OPTIONS}:
+            warnings.warn(f"The argument {key} has no effect: the sweep varies it.", stacklevel=3)
         self.seeds = [whole_number("seeds", one, 0) for one in _listed("seeds", seeds, MAX_SEEDS)]
         count = math.prod(map(len, self.grid.values())) * len(self.seeds)
         whole_number("The combinations of parameters and seeds", count, maximum=MAX_SWEEP_POINTS)

@@ -251,3 +251,49 @@ def test_own_episode_payoff_is_the_mean_over_rounds_less_the_charge_for_shared_l
     scores = evaluate(lambda rows: np.ones((2, 1)), limited, 1, max_cycles=2)["<lambda>"]
     assert (scores["own_rate"].mean, scores["violation"].mean) == pytest.approx((1, 1))
     assert scores["own_episode_payoff"].mean == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("option", "scenario", "arguments"),
+    [
+        ("reward", "siso-small-v0", {"reward": "regret"}),
+        ("observation", "siso-small-v0", {"observation": "linear"}),
+        ("opponents", "siso-small-v0", {"opponents": "pda", "links": range(4)}),
+        ("baselines", "cournot-v0", {"baselines": ["equilibrium"]}),
+    ],
+)
+def test_an_option_that_nothing_uses_is_noted(option, scenario, arguments):
+    result = evaluate("bandit", scenario, 1, max_cycles=1, **{"baselines": []} | arguments)
+    assert f"The option {option} has no effect here" in str(result)
+
+
+def test_a_policy_that_reads_them_gets_the_chosen_reward_and_observation():
+    class Reader:
+        def __call__(self, observations):
+            self.features = observations.shape[1]
+            return np.zeros((4, 8))
+
+        def observe(self, rewards):
+            self.rewards = rewards
+
+    options = {"reward": "sum-rate", "observation": "linear", "max_cycles": 1, "baselines": []}
+    result = evaluate({"reader": (reader := Reader())}, "siso-small-v0", 1, **options)
+    assert reader.features == 4 * 8
+    assert reader.rewards == pytest.approx(np.full(4, result["reader"]["sum_rate"].mean))
+    assert not result.notes
+
+
+def test_a_sweep_warns_of_an_argument_that_it_varies():
+    with pytest.warns(UserWarning, match="argument max_cycles has no effect"):
+        nashgym.sweep(
+            "blind", parameters={"max_cycles": [1]}, episodes=1, max_cycles=2, baselines=[]
+        )
+
+
+def test_under_proportional_fairness_the_baselines_carry_no_policys_weights():
+    fair = get_scenario("shared-limit-v0", utility={"kind": "proportional-fair"})
+    plain, weighted = (
+        evaluate("blind", scenario, 2, max_cycles=3, external_regret=False).baselines["equilibrium"]
+        for scenario in ("shared-limit-v0", fair)
+    )
+    assert weighted == pytest.approx(plain)
