@@ -14,6 +14,7 @@ from nashgym.policies.copies import owner_of
 from nashgym.policies.factory import is_reference, make_adapter, resolve
 from nashgym.policies.lineup import Lineup
 from nashgym.policies.reference import Random
+from nashgym.policies.trained.checkpoint import NETWORKS
 from nashgym.policies.user import playing_copy
 from nashgym.spelling import counted
 
@@ -44,7 +45,9 @@ def take_seats(
         if not own:
             make_adapter(member)  # what is no policy is refused even where it has nothing to play
             continue
-        seats.append(seat := make_adapter(member, local))
+        # A built-in network that takes any rows keeps them apart itself, and copies cost time.
+        keeps_rows_apart = as_opponents and type(member) in NETWORKS.values() and member.batched
+        seats.append(seat := make_adapter(member, local and not keeps_rows_apart))
         seat.setup(env, np.array(own))
         # Seats that draw for all links, and keep their own rows, can share a stream. Of two that
         # draw only for themselves, one takes a key, by a rule that looks at no other seat.
