@@ -192,12 +192,18 @@ class UserPolicy(PolicyAdapter):
             observations = view.observe(env.context._replace(actions=self.last_actions))
         elif view.observation != env.observation:
             observations = view.observe(env.context)
-        self.last_actions = actions = np.zeros(view.action_shape)
-        for instance, games, links in self.parts:
-            actions[games, links] = self._checked_actions(instance, observations[games, links])
-        if is_translated:  # to the environment's kind of action, for the same strategies
-            actions = env.encode(view.action_map.decode(env.games, actions, env.profile))
-        return actions[:, self.links]
+        chosen = [
+            self._checked_actions(instance, observations[games].take(links, axis=1))
+            for instance, games, links in self.parts
+        ]
+        actions = np.concatenate(chosen, axis=1).reshape(env.num_games, len(self.links), -1)
+        if not is_translated:
+            return actions
+        # The environment's kind of action, for the same strategies.
+        self.last_actions = np.zeros(view.action_shape)
+        self.last_actions[:, self.links] = actions
+        x = view.action_map.decode(env.games, self.last_actions, env.profile)
+        return env.encode(x)[:, self.links]
 
     def _checked_actions(self, instance: _Instance, observations: Array) -> Array:
         view, rows = self.view, observations.reshape(-1, observations.shape[-1])
