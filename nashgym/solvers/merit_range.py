@@ -12,10 +12,13 @@ neither the merit nor a budget and may all be 0, so the linear programme is exac
 
 In any other game the ends are only the best and worst known. Sequential best response runs from
 many random starts, after a few rounds in which a fading price steers it to a low or a high merit.
-It cannot find an equilibrium from which best responses lead away.
+It cannot find an equilibrium from which best responses lead away. A large game gets fewer starts.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
+from scipy import sparse
 from scipy.optimize import linprog
 
 from nashgym.algorithms.merits import interference_prices
@@ -25,7 +28,9 @@ from nashgym.games.parts import matrix_form
 from nashgym.games.radio import RadioBatch, as_radio
 from nashgym.linalg import adjoint, eigenvalues, hermitian, inner, norms, per_player
 
-STARTS = 4096
+STARTS, FEWEST_STARTS = 4096, 64
+# In channel entries: of the copies of a game for all its starts, and of those held at once.
+SEARCH_ENTRIES, BATCH_ENTRIES = 2**23, 2**19
 STEERED_SWEEPS, PRICE_DECAY = 10, 0.7
 MOST_SWEEPS, SWEEPS_PER_CHECK = 200, 10
 TOLERANCE = 1e-10  # on the relative NashConv of an equilibrium that a search finds
@@ -45,14 +50,17 @@ def is_exact(games: GameBatch) -> bool:
 
 
 def merit_range(
-    games: GameBatch, weights: Array | None, starts: int = STARTS
+    games: GameBatch, weights: Array | None, starts: int | None = None
 ) -> tuple[Array, Array]:
     """The least and the greatest `merit` over each game's equilibria, each (games,).
 
     Both are NaN where there is nothing to select: the equilibria found differ negligibly in merit,
     or none was found. A game's ends do not depend on its batch, and more `starts` only widen them.
     """
-    radio, starts = as_radio(games, "The interference merit"), whole_number("starts", starts, 2)
+    radio = as_radio(games, "The interference merit")
+    if starts is None:
+        starts = min(max(SEARCH_ENTRIES // _channel_entries(radio), FEWEST_STARTS), STARTS)
+    starts = whole_number("starts", starts, 2)
     if radio.spec.has_shared_limits:
         raise ValueError("The range of the merit needs radio links without shared limits.")
     if weights is None:
@@ -66,6 +74,11 @@ def merit_range(
         if len(merits) and np.ptp(merits) > resolution * np.abs(merits).max():
             ends[:, index] = merits.min(), merits.max()
     return ends[0], ends[1]
+
+
+def _channel_entries(games: RadioBatch) -> int:
+    """About how many numbers one game's channels hold, which is what a sweep costs."""
+    return games.num_players**2 * games.num_carriers * games.noise[0, 0, 0].size
 
 
 def _is_shared_receiver(games: RadioBatch, index: int) -> bool:
@@ -96,8 +109,8 @@ def _transport_ends(games: RadioBatch, index: int, weights: Array) -> Array:
         return np.zeros(0)
     level = ((1 + np.cumsum(np.sort(floors))) / np.arange(1, len(floors) + 1)).min()
     totals = np.maximum(level - floors, 0)
-    links, modes = np.eye(len(weights)), np.eye(len(gains))
-    sums = np.vstack([np.repeat(links, len(modes), axis=1), np.tile(modes, len(links))])
+    by_link = sparse.kron(sparse.eye(len(weights)), np.ones((1, len(gains))))
+    sums = sparse.vstack([by_link, sparse.kron(np.ones((1, len(weights))), sparse.eye(len(gains)))])
     shares = np.concatenate([games.budget[index] / pooled, totals / totals.sum()])
     scaled = costs / np.abs(costs).max()
     plans = [linprog(sign * scaled, A_eq=sums, b_eq=shares, method="highs").x for sign in (1, -1)]
@@ -106,9 +119,17 @@ def _transport_ends(games: RadioBatch, index: int, weights: Array) -> Array:
 
 def _search(games: RadioBatch, index: int, weights: Array, starts: int) -> Array:
     """The merits of the equilibria that sequential best response reaches in one game."""
-    copies = games.take(np.full(starts, index)).warm()
-    prices = interference_prices(copies, np.tile(weights, (starts, 1)))
-    x, found = _steered_starts(copies, prices), []
+    rngs = np.random.default_rng(0).spawn(2)
+    size = 2 * max(BATCH_ENTRIES // (2 * _channel_entries(games)), 1)  # starts alternate in pairs
+    counts = (min(size, starts - first) for first in range(0, starts, size))
+    return np.concatenate([_settle(games.take(np.full(n, index)), weights, rngs) for n in counts])
+
+
+def _settle(copies: RadioBatch, weights: Array, rngs: Sequence[np.random.Generator]) -> Array:
+    """The merits at which copies of one game settle, each from the next start of `rngs`."""
+    copies = copies.warm()
+    prices = interference_prices(copies, np.tile(weights, (copies.num_games, 1)))
+    x, found = _steered_starts(copies, prices, rngs), []
     for _ in range(MOST_SWEEPS // SWEEPS_PER_CHECK):
         for _ in range(SWEEPS_PER_CHECK):
             x = copies.gauss_seidel_step(x)
@@ -122,13 +143,15 @@ def _search(games: RadioBatch, index: int, weights: Array, starts: int) -> Array
     return np.concatenate(found)
 
 
-def _steered_starts(copies: RadioBatch, prices: Array) -> Array:
+def _steered_starts(
+    copies: RadioBatch, prices: Array, rngs: Sequence[np.random.Generator]
+) -> Array:
     """Random profiles, steered by turns towards a low and a high merit.
 
     The first price is from 0.1 to 10 times a link's marginal payoff. Each stream is drawn start by
     start, so that a longer list of starts begins with a shorter one.
     """
-    profile_rng, price_rng = np.random.default_rng(0).spawn(2)
+    profile_rng, price_rng = rngs
     normals = profile_rng.normal(size=prices.shape)
     if copies.spec.has_covariances:
         normals = hermitian(normals * (1 + 1j))

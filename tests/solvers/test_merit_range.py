@@ -89,6 +89,14 @@ def test_more_starts_only_widen_the_ends():
     assert (many[1] >= few[1]).all()
 
 
+def test_the_search_is_held_in_batches_and_shortened_for_a_large_game(monkeypatch):
+    games, weights = episodes("selection-strong-v0", range(2))
+    whole = merit_range(games, weights, 70)
+    monkeypatch.setattr("nashgym.solvers.merit_range.BATCH_ENTRIES", 9 * 4 * 4 * 8)
+    monkeypatch.setattr("nashgym.solvers.merit_range.SEARCH_ENTRIES", 70 * 4 * 4 * 8)
+    assert np.array_equal(merit_range(games, weights), whole)
+
+
 def test_a_game_with_nothing_to_select_has_no_ends():
     assert np.isnan(merit_range(*episodes("siso-small-v0", range(3)), starts=16)).all()
     games, _ = episodes("selection-shared-v0", range(2))
