@@ -432,7 +432,7 @@ def _descend(
         gradient = gradient_at(y)
     step, slack = 1 / (games._curvatures + tau), np.zeros(tau.shape)
     responses, bounds, slopes = y.copy(), np.zeros(tau.shape), gradient.copy()
-    doubtful, running = np.zeros(len(y), bool), np.arange(len(y))
+    doubtful, running, longest = np.zeros(len(y), bool), np.arange(len(y)), step
 
     for _ in range(MAX_STEPS if y.shape[2] > 1 else MAX_SCALAR_STEPS):
         diameter, steepness, size = games.diameters, _norms(gradient), _norms(y)
@@ -443,6 +443,9 @@ def _descend(
         bound[steepness == 0] = 0.0
         # On a loose set, a cost varies far more than it does near the strategies that are played.
         variation = games.slope_scale * np.minimum(np.maximum(size, 1.0) / diameter, 1.0) ** 2
+        # A long step shows a flat valley, along which the cost varies less by that factor.
+        longest = np.fmax(longest, step)
+        variation /= np.clip(longest * games._curvatures / 100, 1.0, 1e3)
         done = bound <= TOLERANCE * variation + 1e-13 * steepness * (size + diameter)
         responses[running], bounds[running], slopes[running] = y, bound, gradient
         doubtful[running] = ~done.all(axis=(1, 2))
@@ -462,9 +465,20 @@ def _descend(
         y, gradient = np.where(accepted, y + move, y), np.where(accepted, next_gradient, gradient)
         if unfinished.mean() <= 0.5:
             games = games.take(np.flatnonzero(unfinished))
-            running, measured, tau, centre, price, y, gradient, step, slack = (
+            running, measured, tau, centre, price, y, gradient, step, longest, slack = (
                 part[unfinished]
-                for part in (running, measured, tau, centre, price, y, gradient, step, slack)
+                for part in (
+                    running,
+                    measured,
+                    tau,
+                    centre,
+                    price,
+                    y,
+                    gradient,
+                    step,
+                    longest,
+                    slack,
+                )
             )
     if terms is not None:
         slopes -= terms.price + terms.tau[..., None] * (responses - terms.centre)
