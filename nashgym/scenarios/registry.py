@@ -187,18 +187,22 @@ def _with_base(table: dict[str, Any]) -> dict[str, Any]:
 
 def _from_table(name: str, table: Table, overrides: Table) -> Scenario:
     """Check and build a user's table. Overrides come first, since they may complete it."""
-    from nashgym.scenarios.validation import build_checked, check_draw_size, check_units
+    from nashgym.scenarios import validation
 
     if overrides:
         name += f" ({', '.join(f'{key}={value}' for key, value in overrides.items())})"
-    table = merged(table, nested(overrides))
-    config = config_from(table, build_checked)
+    changes, before = nested(overrides), table
+    table = merged(table, changes)
+    config = config_from(table, validation.build_checked)
+    validation.check_removed_keys(changes, before, config)
     if isinstance(config, SimulatedConfig):
-        check_draw_size(config)
+        validation.check_draw_size(config)
+        if "doppler_hz" in (changes.get("fading") or {}) or not changes:
+            validation.check_doppler(config)
     scenario = _from_config(name, table, config)
     sample = scenario.sample  # drawing it refuses a utility or a cap that does not fit the links
     if isinstance(config, SimulatedConfig):
-        check_units(sample, name)
+        validation.check_units(sample, name)
     return scenario
 
 

@@ -5,6 +5,7 @@ The catalogue needs none of this, so only a user's own table pays for importing 
 
 import dataclasses
 import typing
+from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
@@ -16,7 +17,7 @@ from nashgym.games.base import GameBatch
 from nashgym.games.radio import as_radio
 from nashgym.limits import MAX_GAME_ENTRIES, check_size
 from nashgym.scenarios.config import DataScenarioConfig, SimulatedConfig
-from nashgym.scenarios.tables import DECIBEL_KEYS, KINDS, SUBTABLES
+from nashgym.scenarios.tables import DECIBEL_KEYS, KINDS, SUBTABLES, Table
 from nashgym.spelling import suggestion
 
 # Other words that people use for a key, in whichever table has that key.
@@ -78,6 +79,22 @@ def build_checked(cls: type, keys: dict[str, Any], where: str) -> Any:
     except ValueError as error:
         place = f"In [{where.rstrip('.')}], " if where else ""
         raise ValueError(f"{place}{str(error).rstrip('.')}.") from None
+
+
+def check_removed_keys(changes: Table, before: Table, config: Any, where: str = "") -> None:
+    """An override of None removes a key, so a misspelt one would otherwise do nothing."""
+    for key, value in changes.items():
+        inner = getattr(config, key, None)
+        known = (*before, *_keys(type(config)), *(() if where else _keys(SimulatedConfig)))
+        if value is None and key not in known:
+            raise ValueError(_unknown_key_message(key, type(config), where))
+        if isinstance(value, Mapping) and dataclasses.is_dataclass(inner):
+            check_removed_keys(value, before.get(key) or {}, inner, f"{where}{key}.")
+
+
+def check_doppler(config: SimulatedConfig) -> None:
+    if config.fading.kind == "none" and config.fading.doppler_hz:
+        warn('fading.doppler_hz has no effect with kind = "none", which has no echoes to change.')
 
 
 def check_draw_size(config: SimulatedConfig) -> None:

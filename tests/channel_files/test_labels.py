@@ -17,7 +17,7 @@ BODY = "1.5,0.25\n0.125,2\n"
 @pytest.fixture
 def load(tmp_path):
     def load(content, **arguments):
-        (tmp_path / "t.csv").write_text(content)
+        (tmp_path / "t.csv").write_text(content, encoding="utf-8")
         return load_channels(tmp_path / "t.csv", **arguments)
 
     return load

@@ -31,7 +31,7 @@ WITH_CHECKSUM = ("plain.npz", "packed.npz", "v7.mat")
 
 def valid_file(folder, name):
     if name in TEXTS:
-        (folder / name).write_text(TEXTS[name])
+        (folder / name).write_text(TEXTS[name], encoding="utf-8")
     elif name == "g.npy":
         np.save(folder / name, G)
     elif name.endswith(".mat"):

@@ -40,7 +40,7 @@ def fingerprint(scenario):
 
 @pytest.mark.parametrize("name", ["scenario-v1.toml", "data-v1.toml"])
 def test_files_of_format_version_1_give_the_same_games(name):
-    pinned = json.loads((FIXTURES / "fingerprints.json").read_text())[name]
+    pinned = json.loads((FIXTURES / "fingerprints.json").read_text(encoding="utf-8"))[name]
     assert fingerprint(FIXTURES / name) == pytest.approx(pinned, rel=1e-6)
 
 
@@ -118,7 +118,7 @@ def test_files_open_as_editors_save_them(encoding, tmp_path):
     ],
 )
 def test_bad_files_name_the_cause(text, message, tmp_path):
-    (tmp_path / "bad.toml").write_text(text)
+    (tmp_path / "bad.toml").write_text(text, encoding="utf-8")
     with pytest.raises(ValueError, match=message):
         get_scenario(tmp_path / "bad.toml")
 
@@ -149,7 +149,7 @@ def damaged(text, rng):
 def test_damaged_files_give_a_scenario_or_a_value_error(tmp_path):
     rng, outcomes = np.random.default_rng(0), set()
     texts = [catalogue_text(name) for name in CATALOGUE if not name.startswith("paper")]
-    texts += [path.read_text() for path in sorted(FIXTURES.glob("*.toml"))] * 4
+    texts += [path.read_text(encoding="utf-8") for path in sorted(FIXTURES.glob("*.toml"))] * 4
     (tmp_path / "gains.csv").write_bytes((FIXTURES / "gains.csv").read_bytes())
     assert all(tomllib.loads(text) for text in texts)
     for text in texts * 60:

@@ -82,3 +82,14 @@ def test_deep_nesting_is_refused(tmp_path, line):
     (tmp_path / "deep.toml").write_text(f"version = 1\nlinks = 2\n{line}")
     with pytest.raises(ValueError, match=r"deep\.toml.*(limit of 32|too deeply)"):
         get_scenario(tmp_path / "deep.toml")
+
+
+def test_no_override_is_lost():
+    both = {"fading.taps": 2, "fading": {"doppler_hz": 3.0}}
+    fading = get_scenario("siso-small-v0", **both).table["fading"]
+    assert (fading["taps"], fading["doppler_hz"]) == (2, 3.0)
+    for overrides in ({"max_snr": None}, {"fading": {"dopler_hz": None}}):
+        with pytest.raises(ValueError, match=r"Unknown key.*Did you mean"):
+            get_scenario("siso-small-v0", **overrides)
+    with pytest.warns(UserWarning, match="doppler_hz has no effect"):
+        get_scenario("siso-small-v0", fading={"kind": "none", "doppler_hz": 3.0})
