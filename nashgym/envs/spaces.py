@@ -60,10 +60,10 @@ def own_limits(games: Any) -> list[str]:
     if games.spec.has_powers:
         mask, gains = games.feasible.mask, games.feasible.pu_gains
         users = 0 if gains is None else gains.shape[2]
-        return ["mask"] * (mask is not None) + ["interference limit"] * users
+        return ([] if mask is None else ["mask"]) + ["interference limit"] * users
     shaping = games.feasible.shaping
     limits = ["soft limit"] * shaping.soft.shape[2] + ["peak limit"] * shaping.peak.shape[2]
-    return ["nulls"] * (shaping.null.size > 0) + limits
+    return ["nulls", *limits] if shaping.null.size else limits
 
 
 def _radio_features(games: Any) -> list[str]:
@@ -90,7 +90,8 @@ def _strategy_shapes(games: Any) -> list[str]:
         return [str(games.action_size)]
     players = games.template.players
     shapes = (" x ".join(map(str, shape or (1,))) for shape in players.shapes)
-    return sorted({"complex " * c + s for s, c in zip(shapes, players.is_complex, strict=True)})
+    pairs = zip(shapes, players.is_complex, strict=True)
+    return sorted({f"complex {shape}" if is_complex else shape for shape, is_complex in pairs})
 
 
 def other_meaning(trained: Mapping[str, Any], given: Mapping[str, Any]) -> str | None:
