@@ -22,6 +22,7 @@ def main() -> None:
     import release
     import scaling
     import solvers
+    import supervision
     from timing import Row
 
     from nashgym.checks import one_of
@@ -30,7 +31,7 @@ def main() -> None:
         comparison.__name__: comparison
         for comparison in (
             *(release.against_release, release.nothing_slower, release.portable_path),
-            environments.advised_interface,
+            *(environments.advised_interface, supervision.supervision),
             *(catalogue.two_threads, programs.first_evaluation, first_wait.first_benchmark),
             *(environments.small_games, environments.large_games, solvers.siso_response),
             *(solvers.many_equilibria, solvers.mimo_response, solvers.one_equilibrium),

@@ -16,11 +16,13 @@ from pathlib import Path
 from types import CodeType, FunctionType
 from typing import Any
 
+import numpy as np
+
 from nashgym.evaluation.fingerprint import fingerprint, is_library, reachable
 from nashgym.policies.copies import owner_of
 from nashgym.version import __version__
 
-_PLAIN = (type(None), bool, int, float, complex, str, bytes)
+_PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic)
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,7 @@ def _items(mapping: dict[str, Any]) -> tuple[Any, ...]:
 
 def _setting(value: Any) -> Any:
     """What no run can change of a value. Of an object that could change, that is its class."""
-    if type(value) in _PLAIN:
+    if isinstance(value, _PLAIN):
         return value
     if isinstance(value, tuple):
         return tuple(map(_setting, value))
