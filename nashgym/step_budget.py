@@ -217,15 +217,20 @@ def current_budget(scenario: Any = None) -> StepBudget | None:
     return own
 
 
+def _budget_if_open(scenario: Any) -> StepBudget | None:
+    try:
+        return current_budget(scenario)
+    except ValueError:  # after its run, a scenario may still be looked at
+        return None
+
+
 def note_privilege(privilege: str, scenario: Any = None) -> None:
     """Tell a training run that its learner has used more than a link knows."""
-    with suppress(ValueError):  # after its run, a scenario may still be looked at
-        if budget := current_budget(scenario):
-            budget.note(privilege)
+    if budget := _budget_if_open(scenario):
+        budget.note(privilege)
 
 
 def rekey(rngs: Iterable[np.random.Generator], scenario: Any) -> None:
     """In a training run, make these generators draw games that no other run draws."""
-    with suppress(ValueError):
-        if budget := current_budget(scenario):
-            budget.rekey(rngs)
+    if budget := _budget_if_open(scenario):
+        budget.rekey(rngs)

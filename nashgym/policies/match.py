@@ -13,7 +13,6 @@ from nashgym.policies.base import CENTRALISED, LOCAL, UNCHECKED, PolicyAdapter
 from nashgym.policies.copies import owner_of
 from nashgym.policies.factory import is_reference, make_adapter, resolve
 from nashgym.policies.lineup import Lineup
-from nashgym.policies.reference import Random
 from nashgym.policies.trained.checkpoint import NETWORKS
 from nashgym.policies.user import playing_copy
 from nashgym.spelling import counted
@@ -49,14 +48,13 @@ def take_seats(
         keeps_rows_apart = as_opponents and type(member) in NETWORKS.values() and member.batched
         seats.append(seat := make_adapter(member, local and not keeps_rows_apart))
         seat.setup(env, np.array(own))
-        # Seats that draw for all links, and keep their own rows, can share a stream. Of two that
-        # draw only for themselves, one takes a key, by a rule that looks at no other seat.
+        # Seats that draw for all links, and keep their own rows, can share a stream. One that
+        # draws only for itself takes a key, unless a release has fixed its draws.
         if is_lineup:
             needs_key = not _draws_for_all_links(member)
-        elif as_opponents:
-            needs_key = local and not isinstance(member, str) and not is_built_in(member)
         else:
-            needs_key = isinstance(seat, Random) and len(own) < env.num_links
+            is_users = not isinstance(member, str) and not is_built_in(member)
+            needs_key = as_opponents and local and is_users
         seat.stream_key = (own[0],) if needs_key else ()
     return seats
 

@@ -5,7 +5,7 @@ import dataclasses
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -62,6 +62,12 @@ class Uniform(PolicyAdapter):
 
 class Random(PolicyAdapter):
     knows = "nothing"
+
+    def meet(self, match: Any) -> None:
+        """Released draws give both sides one stream, so against itself it must take another."""
+        twins = (seat for seat in match.opponents if type(seat) is Random and not seat.stream_key)
+        if self in match.own and any(twins):
+            self.stream_key = (int(self.links[0]),)
 
     def reset(self, env: BatchedEnv) -> None:
         self.rngs = SeatStreams(env, self.stream_key)()

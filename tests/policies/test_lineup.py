@@ -103,7 +103,8 @@ def test_a_seats_draws_do_not_depend_on_the_other_seats(policy, local):
         return played(*arguments, local=local, **options)[:, :2, link]  # before a bandit learns
 
     for play in (
-        lambda other: at_link(0, policy, opponents=other),
+        # Among its own kind, `random` must leave its released stream; the next test says why.
+        lambda other: at_link(0, policy, opponents="pda" if policy == other == "random" else other),
         lambda other: at_link(1, other, opponents=policy),
         lambda other: at_link(2, Lineup([other, other, policy, other])),
     ):
@@ -118,6 +119,11 @@ def test_no_two_links_draw_alike(policy, local):
     for profiles in (among, played(Lineup([policy] * 4), local=local)):
         shares = (profiles / profiles.sum(axis=3, keepdims=True)).reshape(-1, 8)
         assert len(np.unique(shares.round(4), axis=0)) == len(shares)
+
+
+def test_random_keeps_its_released_draws_among_opponents():
+    result = nashgym.evaluate("random", SCENARIO, 4, opponents="damped", baselines=[])
+    assert result["random"]["own_rate"].mean == pytest.approx(, rel=1e-9)
 
 
 def test_random_opponents_draw_from_a_new_child_of_the_games_generator_in_each_episode():

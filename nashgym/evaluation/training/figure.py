@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -12,11 +12,10 @@ from nashgym.evaluation import plots
 from nashgym.policies.base import CENTRALISED
 from nashgym.spelling import counted
 
-if TYPE_CHECKING:
-    from nashgym.evaluation.training.result import TrainingBenchmark
+Result = Any  # a `TrainingBenchmark`, whose module imports this one
 
 
-def styles(result: "TrainingBenchmark") -> dict[str, dict[str, Any]]:
+def styles(result: Result) -> dict[str, dict[str, Any]]:
     """Each name's Matplotlib arguments. Learners have solid lines; references lack markers."""
     references = _references(result)
     return {
@@ -26,7 +25,7 @@ def styles(result: "TrainingBenchmark") -> dict[str, dict[str, Any]]:
 
 
 def plot_curves(
-    result: "TrainingBenchmark",
+    result: Result,
     scenarios: bool | str | Iterable[str] = True,
     learners: str | Iterable[str] | None = None,
 ) -> Figure:
@@ -61,11 +60,11 @@ def plot_curves(
     return figure
 
 
-def _references(result: "TrainingBenchmark") -> set[str]:
+def _references(result: Result) -> set[str]:
     return {run.name for run in result.runs if run.seed is None}
 
 
-def _scored(result: "TrainingBenchmark", name: str) -> set[str]:
+def _scored(result: Result, name: str) -> set[str]:
     """The scenarios on which it finished a run."""
     return {run.task for run in result.runs if run.name == name and not run.error}
 
@@ -77,13 +76,13 @@ def _chosen(kind: str, given: str | Iterable[str], known: Iterable[str]) -> list
     return [one_of(kind, name, list(known)) for name in listed]
 
 
-def _on_scenarios(result: "TrainingBenchmark", names: list[str]) -> "TrainingBenchmark":
+def _on_scenarios(result: Result, names: list[str]) -> Result:
     tasks = {name: result.setup["tasks"][name] for name in names}
     runs = [run for run in result.runs if run.task in tasks]
     return replace(result, setup=result.setup | {"tasks": tasks}, runs=runs)
 
 
-def _label(result: "TrainingBenchmark", name: str) -> str:
+def _label(result: Result, name: str) -> str:
     remarks = [CENTRALISED] if result.access(name) == CENTRALISED else []
     if name in result.failures:
         remarks.append(f"{counted(len(result.failures[name]), 'run')} failed")
