@@ -32,7 +32,7 @@ from nashgym.policies.factory import (
 )
 from nashgym.policies.match import own_links
 from nashgym.policies.planner import Planner
-from nashgym.scenarios.base import Scenario
+from nashgym.scenarios.base import FixedGame, Scenario
 from nashgym.scenarios.registry import ScenarioLike
 from nashgym.solvers.solution import ConvergenceWarning
 from nashgym.version import __version__
@@ -149,7 +149,7 @@ def evaluate(
         "links": job.own_links,
         "versions": versions(),
     }
-    notes = _notes([*_repeated_games(env.scenario, job.seed, episodes), *schedule.warned], values)
+    notes = _notes(schedule.warned, values) + _repeated_games(env.scenario, job.seed, episodes)
     notes += _idle_options(schedule, env, baselines)
     if search is not None:
         setup["exploitability"] = {"effort": search.effort}
@@ -180,7 +180,8 @@ def versions() -> dict[str, str]:
     return {"nashgym": __version__, "python": platform.python_version(), **libraries}
 
 
-def _repeated_games(scenario: Scenario, seed: int, episodes: int) -> list[Warning]:
+def _repeated_games(scenario: Scenario, seed: int, episodes: int) -> list[str]:
+    """A note, and a warning unless the caller gave one game and so knows it."""
     if not (count := scenario.repeated_games(seed, episodes)):
         return []
     remedy = " To tune, use validation_fraction and split='validation'." if scenario.summary else ""
@@ -188,7 +189,9 @@ def _repeated_games(scenario: Scenario, seed: int, episodes: int) -> list[Warnin
         f"With seed={seed}, {count:,} of the {episodes:,} episodes are games that seed 0 can meet "
         f"too, so they are not fresh.{remedy}"
     )
-    return [UserWarning(text)]
+    if not isinstance(scenario, FixedGame):
+        warnings.warn(text, stacklevel=4)
+    return [text]
 
 
 def _idle_options(

@@ -81,7 +81,9 @@ class Schedule:
             for traits in self.traits
         ]
         self.done = 0
-        self.total = sum(map(len, [self.batches, *self.apart.values(), *self.seats]))
+        self.total = (
+            len(self.batches) + sum(map(len, self.apart.values())) + sum(map(len, self.seats))
+        )
 
     def _traits(self, env: BatchedEnv, entry: Entry) -> _Traits:
         opponents, copy_error = self.job.opponents, entry.factory.copy_error

@@ -42,12 +42,31 @@ def payoffs_by_round(match: Any, link: int, rounds: int, plan: Plan | None = Non
     """(games, rounds): what a link earns as a `Match` plays on, less charges for shared limits."""
     env, earned = match.env, []
     for _ in range(rounds):
-        _, rewards = match.step(plan and plan.act(env, match.observations))
-        if plan:
+        _, rewards = match.step(None if plan is None else plan.act(env, match.observations))
+        if plan is not None:
             plan.observe(rewards)
         charges = env.last_games.limit_penalties(env.profile, env.payoffs)
         earned.append((env.payoffs - charges)[:, link])
     return np.stack(earned, axis=1)
+
+
+class PartialSeat(PolicyAdapter):
+    """A policy that sees and chooses for every link, though only `links` follow it."""
+
+    def __init__(self, whole: PolicyAdapter, links: Array) -> None:
+        self.whole, self.links = whole, links
+
+    def reset(self, env: BatchedEnv) -> None:
+        self.whole.reset(env)
+
+    def act(self, env: BatchedEnv, observations: Array) -> Array:
+        return self.whole.act(env, observations)[:, self.links]
+
+    def observe(self, rewards: Array) -> None:
+        self.whole.observe(rewards)
+
+    def copy(self) -> "PartialSeat":
+        return PartialSeat(self.whole.copy(), self.links)
 
 
 def reseeded_fork(
@@ -55,8 +74,9 @@ def reseeded_fork(
 ) -> Any:
     """A fork in which users' own generators no longer run in step with the originals."""
     fork = match.fork(env, without)
-    objects = [seat.instances for seat in fork.seats if isinstance(seat, UserPolicy)]
-    objects += [seat.algorithm for seat in fork.seats if isinstance(seat, AlgorithmPolicy)]
+    seats = [seat.whole if isinstance(seat, PartialSeat) else seat for seat in fork.seats]
+    objects: list[Any] = [seat.instances for seat in seats if isinstance(seat, UserPolicy)]
+    objects += [seat.algorithm for seat in seats if isinstance(seat, AlgorithmPolicy)]
     seeds = np.random.default_rng(seed)
     for generator in Snapshot(objects, live_weights=True).generators:
         number = int(seeds.integers(2**32))
@@ -110,7 +130,8 @@ class Rehearsals:
             fork = reseeded_fork(match, env, without, seed)
             rngs = [np.random.default_rng(seed)] * env.num_games  # seats only derive from these
             fork.start(env.begin(self._wide_episode(repeats, seed), rngs))
-            earned = payoffs_by_round(fork, self.link, rounds or last, plan and plan(fork, draw))
+            played = None if plan is None else plan(fork, draw)
+            earned = payoffs_by_round(fork, self.link, rounds or last, played)
         return np.pad(earned, [(0, 0), (0, last - len(earned.T))], "edge").mean(axis=1), env.profile
 
     def expected(
@@ -118,7 +139,7 @@ class Rehearsals:
     ) -> Array:
         """(games,): the link's mean payoff over the first draws, or -inf where it is undefined."""
         values = [self.play(match, draw, plan, without)[0] for draw in range(2)]
-        if not np.array_equal(*values):
+        if not np.array_equal(values[0], values[1]):
             values += [self.play(match, draw, plan, without)[0] for draw in range(2, DRAWS)]
         return np.fmax(np.mean(values, axis=0), -np.inf)
 

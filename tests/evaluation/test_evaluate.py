@@ -6,6 +6,7 @@ import pytest
 import nashgym
 from nashgym import SisoGame, evaluate, get_scenario
 from nashgym.evaluation import baselines
+from nashgym.scenarios.channel_set import ChannelSet
 
 
 class Recorder:
@@ -281,6 +282,15 @@ def test_a_policy_that_reads_them_gets_the_chosen_reward_and_observation():
     assert reader.features == 4 * 8
     assert reader.rewards == pytest.approx(np.full(4, result["reader"]["sum_rate"].mean))
     assert not result.notes
+
+
+def test_another_seed_that_meets_the_games_of_seed_0_is_noted():
+    quick = {"episodes": 2, "seed": 1, "max_cycles": 1, "baselines": []}
+    assert "not fresh" in str(evaluate("blind", SisoGame(np.eye(2)), **quick))
+    assert "not fresh" not in str(evaluate("blind", **quick))
+    data = ChannelSet(np.arange(1.0, 41).reshape(10, 2, 2, 1), "ten samples").scenario()
+    with pytest.warns(UserWarning, match="2 of the 2 episodes .* not fresh"):
+        evaluate("blind", data, **quick)
 
 
 def test_a_sweep_warns_of_an_argument_that_it_varies():

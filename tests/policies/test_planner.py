@@ -9,6 +9,7 @@ import nashgym
 from nashgym import Lineup, Planner, SisoGame, evaluate
 from nashgym.envs.core import BatchedEnv
 from nashgym.policies.match import Match, take_seats
+from nashgym.policies.rehearsal import Rehearsals, payoffs_by_round
 from nashgym.scenarios.channel_set import ChannelSet
 
 QUICK = {"baselines": [], "external_regret": False, "workers": 1}
@@ -107,6 +108,18 @@ def test_what_it_plans_and_expects_does_not_depend_on_later_draws(scenario, part
     (earned, *plan), (other_earned, *other_plan) = play(1), play(2)
     assert (earned != other_earned).all()
     assert all(map(np.array_equal, plan, other_plan))
+
+
+@pytest.mark.parametrize("scenario", ["nash-fading-v0", "cellular-fair-v1"])
+def test_a_rehearsal_predicts_changing_channels_without_bias(scenario):
+    env = BatchedEnv(scenario, 100, max_cycles=3)
+    match = Match(env, take_seats("damped", env, np.arange(env.num_links)), [])
+    match.reset([np.random.default_rng(n) for n in range(100)])
+    rehearsals = Rehearsals(env, 0)
+    errors = [rehearsals.play(match, draw)[0] for draw in range(4)]
+    errors -= payoffs_by_round(match, 0, 3).mean(axis=1)
+    # All games of a draw share its random numbers, so its errors are not independent.
+    assert 0 < abs(errors.mean()) < 0.5 * errors.std()
 
 
 class Hopper:
