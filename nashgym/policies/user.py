@@ -2,7 +2,10 @@
 
 import copy
 import hashlib
+import inspect
 import warnings
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -10,7 +13,7 @@ import numpy as np
 
 from nashgym.checks import Array
 from nashgym.envs.core import BatchedEnv
-from nashgym.envs.functions import name_of
+from nashgym.envs.functions import GameFunction, name_of
 from nashgym.envs.observations import is_central
 from nashgym.policies.base import CENTRALISED, LOCAL, UNCHECKED, PolicyAdapter
 from nashgym.policies.copies import Snapshot, owner_of
@@ -70,9 +73,21 @@ class _Instance:
         self.model = self.choose if isinstance(self.choose, PredictingModel) else None
         self.rng, self.last_seed, self.is_set_up = np.random.default_rng(0), b"", False
 
-    def attribute(self, name: str, kind: type) -> Any:
+    def attribute(self, name: str, kind: Any) -> Any:
         values = (getattr(source, name, None) for source in (self.policy, self.owner))
         return next((value for value in values if isinstance(value, kind)), None)
+
+    def observation_function(self) -> GameFunction | None:
+        """Its attribute `observation`, if that is a function of (game, x).
+
+        The name may also hold a last observation, an encoder, or a wrapper's method.
+        """
+        function = self.attribute("observation", Callable)
+        with suppress(TypeError, ValueError):  # it is None, or has no signature
+            parameters = inspect.signature(function).parameters.values()
+            needed = [p for p in parameters if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
+            return function if len(needed) == 2 else None
+        return None
 
     def hook(self, name: str) -> Any:
         hooks = (getattr(source, name, None) for source in (self.policy, self.owner))
@@ -108,6 +123,10 @@ class UserPolicy(PolicyAdapter):
     def setup(self, env: BatchedEnv, links: Array) -> None:
         super().setup(env, links)
         original, model = self.original, self.original.model
+        if function := original.observation_function():
+            # The environment's own may be this very function, of which the policy holds a copy.
+            is_given = callable(env.observation) and name_of(env.observation) == name_of(function)
+            self.observation = env.observation if is_given else function
         if model is None:
             view = env.with_interface(
                 self.observation or env.observation, self.action or env.action

@@ -236,3 +236,24 @@ def test_torch_modules_bare_callables_classes_and_paths_are_policies():
         "pda",
     ]
     assert rates(CHECKPOINT) == rates(str(CHECKPOINT)) == rates(load_policy(CHECKPOINT))
+
+
+def test_an_observation_function_of_the_policys_own_takes_effect():
+    def totals(game, x):
+        return x.sum(axis=1, keepdims=True)
+
+    first, second = Diary(), Diary()
+    first.observation = second.observation = totals
+    result = evaluate({"p": first})
+    assert (first.last.shape, result.records["p"].access) == ((4, 1), "centralised")
+    evaluate({"p": second, "copy": second}, observation=totals, opponents=second)
+    with pytest.raises(ValueError, match="needs 'totals' observations, got 'local'"):
+        evaluate({"p": first}, observation="local")
+
+
+@pytest.mark.parametrize("other", [np.zeros(3), torch.nn.Linear(2, 2), lambda rows: rows, None])
+def test_other_uses_of_those_names_are_left_alone(other):
+    diary = Diary()
+    diary.observation = diary.action = other
+    evaluate({"p": diary})
+    assert diary.last.shape == (4, 24)
