@@ -123,7 +123,7 @@ def test_no_two_links_draw_alike(policy, local):
 
 def test_random_keeps_its_released_draws_among_opponents():
     result = nashgym.evaluate("random", SCENARIO, 4, opponents="damped", baselines=[])
-    assert result["random"]["own_rate"].mean == pytest.approx(, rel=1e-9)
+    assert result["random"]["own_rate"].mean == pytest.approx(2.43193237457, rel=1e-9)
 
 
 def test_random_opponents_draw_from_a_new_child_of_the_games_generator_in_each_episode():
