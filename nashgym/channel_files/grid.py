@@ -89,8 +89,7 @@ def read_grid(table: Table, chosen: Mapping[str, Any], axes: Axes, kind: str) ->
         sampled = bool(find_columns([header[at] for at in indices], "sample"))
         if (axes := ambiguity.uplink_or(axes, blocks[0].shape, sampled=sampled)).is_uplink:
             table.remarks.append(f"The grid was read with axes='{axes}'.")
-            users = {"sample,tx": labels, "tx,sample": side}.get(str(axes), [])
-            return blocks[0], replace(axes, labels={"tx": users})
+            return _read_uplink(blocks[0], labels, side, axes)
     axes = _orient(side, labels, blocks.shape[1], axes)
     is_matrix = bool(labels) and (side == labels or len(link_ends(labels[0])) == 1)
     if axes.flat and not is_matrix and (len(values) > 3 or not _are_mixed(labels)):
@@ -290,6 +289,15 @@ def _read_pairs(
     values, nodes = scatter(values, keys, incomplete and not axes.serves)
     sizes = {end: len(nodes[end]) for end in nodes} | axes.sizes
     return values, replace(axes, groups=tuple((x,) for x in axes.names), sizes=sizes, labels=nodes)
+
+
+def _read_uplink(values: Array, top: list[str], side: list[str], axes: Axes) -> tuple[Array, Axes]:
+    """Users that are labelled by number, such as ue1 and ue2, are put in that order."""
+    users = {"sample,tx": top, "tx,sample": side}.get(str(axes), [])
+    if users and not _are_mixed(users):
+        order = np.argsort([re.sub(r"\D", "", user).zfill(20) for user in users], kind="stable")
+        values, users = values.take(order, axis=int(users is top)), [users[at] for at in order]
+    return values, replace(axes, labels={"tx": users})
 
 
 def _are_mixed(labels: list[str]) -> bool:

@@ -224,6 +224,8 @@ def _read_rows(
         if len(lines).bit_count() == 1:  # at each doubling, so that a huge table fails early
             _check_sizes({role: len(set(keys[role])) for role in roles})
     if not pairs:
+        for row in (row for row in notes[1:] or notes if len(row.cells) == width):
+            table.read(row)  # which names the cell that is no number
         raise ValueError(f"It has a header on line {top.line}, but no rows of channels.")
     nodes = {node for pair in pairs for node in pair}
     for row in notes:  # names with no gain beside them

@@ -59,6 +59,7 @@ def test_an_uplink_of_samples_by_users(load, form, stored, arguments):
         (USERS[:, None], ONE),
         (USERS[..., None], ONE),
         ([("ue1", "ue2", "ue3"), *USERS], ONE),
+        ([("ue10", "ue2", "ue1"), *USERS[:, ::-1]], ONE),
         ([("a", "b", "c"), *USERS], {"serves": {"a": "bs", "b": "bs", "c": "bs"}}),
         ([("sample", "u1", "u2", "u3"), *([n, *row] for n, row in enumerate(USERS))], ONE),
         ([("sample", "user", "gain"), *LONG], ONE),
@@ -138,6 +139,8 @@ def test_rows_and_samples_that_are_passed_over_bring_a_word(load):
         load([(*header, "sample"), *rounds, ("b", "a", -60, 2)], **LINKS)
     with pytest.warns(UserWarning, match="'a,d,-50.5', which looks like data"):
         load([NAMED[1], header, NAMED[0], *NAMED[2:]], **LINKS)
+    with pytest.raises(ValueError, match=r"Line 2, column 3: expected a number, got '50\.5-'"):
+        load([header, ("a", "b", "50.5-")], **LINKS)
     for arguments in (LINKS, {"kind": "db"}):
         with pytest.raises(ValueError, match="Line 3, column 3: expected a number, got nothing"):
             load([header, NAMED[0], ("a", "d", ""), *NAMED[2:]], **arguments)
