@@ -8,7 +8,14 @@ from typing import Annotated, Any
 import typer
 
 from nashgym.cli import policies as options
-from nashgym.cli.common import JsonOption, SeedOption, print_json, progress_bar, resolve_scenario
+from nashgym.cli.common import (
+    JsonOption,
+    SeedOption,
+    SetOption,
+    print_json,
+    progress_bar,
+    resolve_scenarios,
+)
 
 SUFFIXES = (".json", ".md", ".tex", ".csv", ".png", ".pdf")
 
@@ -41,6 +48,7 @@ def benchmark(
         ),
     ] = None,
     scenarios: ScenariosOption = None,
+    settings: SetOption = None,
     score: ScoreOption = None,
     opponents: options.OpponentsOption = None,
     references: ReferencesOption = None,
@@ -59,7 +67,7 @@ def benchmark(
     import nashgym
 
     policies = options.named_policies(policy or (), by_scenario=True)
-    chosen = _suite(suite, scenarios, default="nash")
+    chosen = _suite(suite, scenarios, settings, default="nash")
 
     def run(folder: Path, on_progress: Callable[..., None]) -> Any:
         return nashgym.benchmark(
@@ -82,6 +90,7 @@ def benchmark_training(
     learner: Annotated[list[str], options.LEARNER_OPTION],
     suite: Annotated[str | None, typer.Option(help="By default, training-v1.")] = None,
     scenarios: ScenariosOption = None,
+    settings: SetOption = None,
     score: ScoreOption = None,
     opponents: options.OpponentsOption = None,
     steps: Annotated[int, typer.Option(min=1, help="The agent steps of each run.")] = 1_000_000,
@@ -102,7 +111,7 @@ def benchmark_training(
     import nashgym
 
     learners = options.named_learners(learner)
-    chosen = _suite(suite, scenarios, default="training-v1")
+    chosen = _suite(suite, scenarios, settings, default="training-v1")
 
     def run(folder: Path, on_progress: Callable[..., None]) -> Any:
         return nashgym.benchmark_training(
@@ -127,10 +136,12 @@ def benchmark_training(
         raise typer.Exit(1)
 
 
-def _suite(suite: str | None, scenarios: list[str] | None, default: str) -> Any:
+def _suite(
+    suite: str | None, scenarios: list[str] | None, settings: list[str] | None, default: str
+) -> Any:
     if suite and scenarios:
         raise ValueError("Give --suite or --scenario, not both.")
-    return [resolve_scenario(one) for one in scenarios] if scenarios else suite or default
+    return resolve_scenarios(scenarios, settings) or suite or default
 
 
 def _run_and_save(

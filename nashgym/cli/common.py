@@ -75,6 +75,14 @@ def resolve_scenario(scenario: str, settings: Sequence[str] | None = None) -> "S
     return found
 
 
+def resolve_scenarios(
+    scenarios: Sequence[str] | None, settings: Sequence[str] | None
+) -> list["Scenario"]:
+    if settings and not scenarios:
+        raise ValueError("--set changes the keys of each --scenario; a suite has its own.")
+    return [resolve_scenario(scenario, settings) for scenario in scenarios or ()]
+
+
 def _import_utility(source: str) -> Any:
     from nashgym.games.utilities import Utility
 

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from nashgym.cli import policies as options
-from nashgym.cli.common import JsonOption, print_json, progress_bar, resolve_scenario
+from nashgym.cli.common import JsonOption, SetOption, print_json, progress_bar, resolve_scenarios
 from nashgym.limits import MAX_DOCUMENT_BYTES
 from nashgym.storage import read_bytes
 
@@ -45,6 +45,7 @@ def verify(
         list[str] | None,
         typer.Option("--scenario", help="The file's scenarios, if it is not of a suite."),
     ] = None,
+    settings: SetOption = None,
     opponents: options.OpponentsOption = None,
     workers: options.WorkersOption = None,
     as_json: JsonOption = False,
@@ -71,7 +72,7 @@ def verify(
             json.loads(file.read_bytes()),
             entries,
             seed or 1000 + secrets.randbelow(10**9),
-            [resolve_scenario(one) for one in scenarios or ()],
+            resolve_scenarios(scenarios, settings),
             opponents and options.find_policy(opponents),
             workers=workers,
             on_progress=on_progress,

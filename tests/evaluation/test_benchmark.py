@@ -1,5 +1,7 @@
 import json
+import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -397,3 +399,22 @@ def test_intervals_cover_the_long_run_score_of_foresight():
     print(f"coverage {covered:.1%}, bias {bias:.4f}")
     assert covered >= 0.9
     assert bias < 0.2  # in percent of a payoff; the intervals are some ten times as wide
+
+
+@pytest.mark.parametrize(
+    "command", ["benchmark --policy damped", "benchmark-training --learner damped=entry:learner"]
+)
+def test_the_commands_take_a_score_opponents_and_keys(command, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(sys.modules, "entry", SimpleNamespace(learner=lambda _: iter(["damped"])))
+    flags = "--scenario nash-weak-v0 --set links=2 --score foresight-v1 --opponents pda"
+    with pytest.raises(SystemExit, match="0"):
+        main(f"{command} {flags} --episodes 2 --references none --workers 1 --json".split())
+    printed, scenario = (
+        json.loads(capsys.readouterr().out),
+        nashgym.get_scenario("nash-weak-v0", links=2),
+    )
+    options = {"score": "foresight-v1", "opponents": "pda", "episodes": 2, "references": []}
+    expected = nashgym.benchmark("damped", [scenario], **options)["damped"]["score"].mean
+    assert printed["score"] == "foresight-v1"
+    assert printed["scores"]["damped"]["score"]["mean"] == pytest.approx(expected, abs=1e-5)

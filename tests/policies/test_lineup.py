@@ -122,7 +122,7 @@ def test_no_two_links_draw_alike(policy, local):
 
 
 def test_random_keeps_its_released_draws_among_opponents():
-    result = nashgym.evaluate("random", "nash-weak-v0", 4, opponents="damped", baselines=[])
+    result = nashgym.evaluate("random", SCENARIO, 4, opponents="damped", baselines=[])
     assert result["random"]["own_rate"].mean == pytest.approx(2.43193237457, rel=1e-9)
 
 
