@@ -79,9 +79,9 @@ def nested(dotted: Table) -> dict[str, Any]:
             earlier = inner.get(head)
             inner[head] = dict(earlier) if isinstance(earlier, Mapping) else {}
             inner = inner[head]
-        earlier = inner.get(last)
-        both_tables = isinstance(earlier, Mapping) and isinstance(value, Mapping)
-        inner[last] = {**earlier, **value} if both_tables else value
+        if isinstance(earlier := inner.get(last), Mapping) and isinstance(value, Mapping):
+            value = {**earlier, **value}
+        inner[last] = value
     return table
 
 

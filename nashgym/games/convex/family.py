@@ -348,7 +348,8 @@ class FamilyBatch(BoxActionBatch):
             return []
         games, measured = self.take(n), measured[n]
         if self.formulas.check:
-            games._check_line(measured, *(games.project(corner) for corner in games.box), 33)
+            low, high = map(games.project, games.box)
+            games._check_line(measured, low, high, 33)
         if self.action_size > 1:
             return n.tolist()
 
