@@ -17,8 +17,11 @@ config.on_policy_n_envs_per_worker, config.on_policy_collected_frames_per_batch 
 config.on_policy_n_minibatch_iters, config.on_policy_minibatch_size = 2, 256
 config.evaluation, config.loggers = False, []
 
+algorithm = MappoConfig.get_from_yaml()
+algorithm.share_param_critic = False  # each link has a reward of its own
+
 with tempfile.TemporaryDirectory() as config.save_folder:
-    experiment = Experiment(task, MappoConfig.get_from_yaml(), MlpConfig.get_from_yaml(), 0, config)
+    experiment = Experiment(task, algorithm, MlpConfig.get_from_yaml(), 0, config)
     experiment.run()
 
 policies = {"MAPPO": nashgym.learning.from_tensordict_policy(experiment), "uniform": "uniform"}

@@ -38,6 +38,7 @@ _REFERENCES = (
 )
 _MARKERS, _DASHES = "osD^vP*Xph<>", ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _BASELINE_LINES = {"equilibrium": ("equilibrium", "--", "top"), "wmmse": ("WMMSE", ":", "bottom")}
+SCORE_LABELS = {"sum-rate": "sum rate (% of best WMMSE)", "foresight-v1": "gain on smoothed (%)"}
 PERCENT = FuncFormatter(
     lambda share, _: f"{np.format_float_positional(round(100 * share, 9), trim='-')}%"
 )
@@ -93,11 +94,12 @@ def panel_grid(count: int) -> tuple[Figure, list[Axes]]:
 def finish_panel(axes: Axes, title: str) -> None:
     """Title a panel of a grid. The small ones get finer lines, and one label for a row."""
     axes.set_title(literal(title), size=SMALL_TEXT + 1)
-    if axes is not axes.figure.axes[0]:
+    small, place = axes.figure.axes[1:], axes.get_subplotspec()
+    if axes in small and place is not None:
         for line in axes.lines:
             line.set(linewidth=0.7 * line.get_linewidth(), markersize=0.6 * line.get_markersize())
-    if (place := axes.get_subplotspec()) is not None and not place.is_first_col():
-        axes.set_ylabel("")
+        if axes.get_ylabel() == small[place.num1 - place.colspan.start].get_ylabel():
+            axes.yaxis.label.set_visible(place.is_first_col())
 
 
 def literal(text: str) -> str:
@@ -186,7 +188,7 @@ def convergence(
     else:
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     if smallest < FLOOR:
-        axes.set_ylim(bottom=FLOOR / 30)
+        axes.set_ylim(bottom=FLOOR / 9)
     _say_if_floored(axes, smallest, x=0.02, y=0.01)
     percent_scale(axes.yaxis)
     tidy(axes)

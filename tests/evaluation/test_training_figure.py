@@ -86,3 +86,9 @@ def test_chosen_learners_keep_their_looks(result, learners, expected):
 def test_a_wrong_choice_is_refused(result, choice, message):
     with pytest.raises(ValueError, match=message):
         plot_curves(result, **choice)
+
+
+def test_a_score_in_percent_is_named_on_its_axis():
+    options = {"score": "foresight-v1", "opponents": "damped", "episodes": 2, "workers": 1}
+    result = nashgym.benchmark_training(learner, SCENARIOS[:1], 100, 1, references=[], **options)
+    assert result.plot().axes[0].get_ylabel() == "gain on smoothed (%)"

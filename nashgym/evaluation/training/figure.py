@@ -51,6 +51,7 @@ def plot_curves(
     figure, all_axes = plots.panel_grid(len(panels))
     for axes, (task, names) in zip(all_axes, panels.items(), strict=True):
         plots.learning_curves(axes, {name: result.curve(name, task) for name in names}, looks)
+        axes.set_ylabel(plots.SCORE_LABELS.get(result.score, "score"))
         plots.finish_panel(axes, task or f"Mean over {counted(len(tasks), 'scenario')}")
     drawn = [name for name in looks if any(name in names for names in panels.values())]
     plots.legend_below(figure, {_label(result, name): looks[name] for name in drawn})
