@@ -52,7 +52,10 @@ def train(
         str | None, _name_option("local, linear, neighbours, global, graph or payoff.")
     ] = None,
     discount: Annotated[
-        float | None, typer.Option(help="The weight of the next round's return; 0 if none.")
+        float | None,
+        typer.Option(
+            help="The weight of the next round's return: 0, or 0.9 for model_free among opponents."
+        ),
     ] = None,
     tune: Annotated[
         list[str] | None,
@@ -93,10 +96,7 @@ def train(
                 **given,
             )
     except KeyboardInterrupt:
-        advice = "Add --resume to go on from the last checkpoint in"
-        if given.get("algorithm") == "model_free":
-            advice = "model_free cannot resume, but its last checkpoint is in"
-        typer.echo(f"Stopped. {advice} {out}.", err=True)
+        typer.echo(f"Stopped. Add --resume to go on from the last checkpoint in {out}.", err=True)
         raise typer.Exit(130) from None
     last = run.curve[-1]
     if as_json:

@@ -158,8 +158,8 @@ class Trainer(ABC):
         """It falls linearly, to a floor of a hundredth of its first value."""
         return self.config.learning_rate * max(1 - steps / self.config.steps, 0.01)
 
-    def state(self) -> dict[str, Array] | None:
-        """The arrays of a checkpoint's "trainer" file, which `restore` takes; None if none."""
+    def state(self) -> dict[str, Array]:
+        """The arrays of a checkpoint's "trainer" file, which `restore` takes."""
         tensors = {f"policy/{name}": tensor for name, tensor in self.module.state_dict().items()}
         for n, optimiser in enumerate(self.optimisers):
             for index, moments in optimiser.state_dict()["state"].items():

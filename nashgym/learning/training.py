@@ -101,7 +101,8 @@ def train(
         algorithm: "ppo" (the default) or "sac" from Stable-Baselines3. Three others take gradients
             through the game: "unrolled" trains an update rule towards equilibrium, "lagrangian"
             one that keeps shared limits, and "rate-gradient" raises the sum rate. "model_free" is
-            the learner of that name. It takes only `seed` and `steps`, and cannot be resumed.
+            the learner of that name. It takes only `seed`, `steps`, `opponents`, `discount` and
+            `learning_rate`.
         network: For PPO and SAC, "carrier" (the default, which runs at any size) or "mlp". The
             other algorithms have their own: "rule", "sharing", and "graph" or "link".
         reward, observation: Their names, as for `parallel_env`.
@@ -115,7 +116,7 @@ def train(
         baseline: What a reward is compared with: "counterfactual", which the simulator gets by
             replaying the round, or a learned "critic", which is model-free.
         discount: The weight of the next round's return, from 0 (the default) to 0.9999. Above 0,
-            the baseline is the critic.
+            the baseline is the critic. Among opponents, the default of "model_free" is 0.9.
         batch_size, epochs: The steps in a minibatch, and how often each step is used.
         first_noise, last_noise: The standard deviation of PPO's actions, at the start and the end.
         also: If unrolled, the names of more scenarios, which take turns with `scenario`.
@@ -293,8 +294,8 @@ def _load_run(
             )
     if "trainer" not in checkpoint.entry("files"):
         raise ValueError(
-            f"{folder} holds weights without a trainer's state, as installed baselines and runs of "
-            "model_free do, so it cannot resume. Train afresh in another folder."
+            f"{folder} holds weights without a trainer's state, as installed baselines and older "
+            "runs of model_free do, so it cannot resume. Train afresh in another folder."
         )
     checkpoint.policy()  # refuses damaged weights, which a save would replace
     trainer = TRAINERS[config.algorithm](scenario, wanted, steps)

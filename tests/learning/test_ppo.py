@@ -4,17 +4,20 @@ import pickle
 import subprocess
 import sys
 from functools import cache
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from gymnasium.vector import VectorRewardWrapper
 
 import nashgym
 from nashgym.envs.core import BatchedEnv
 from nashgym.games.radio import RadioBatch
-from nashgym.learning.ppo import model_free
+from nashgym.learning.ppo import GAE_LAMBDA, lambda_returns, model_free
+from nashgym.linalg import as_matrices, entry_scales
 from nashgym.policies.trained import checkpoint
-from nashgym.policies.trained.incremental import IncrementalPolicy
+from nashgym.policies.trained.incremental import FeatureMemory
 
 KINDS = ["nash-cognitive-v0", "nash-mimo-v0"]
 
@@ -124,12 +127,70 @@ def test_what_does_not_fit_is_refused():
 
 
 @pytest.mark.parametrize("scenario", KINDS)
-def test_a_checkpoint_plays_alike(scenario, tmp_path, monkeypatch):
-    monkeypatch.setitem(checkpoint.NETWORKS, "incremental", IncrementalPolicy)
+def test_a_checkpoint_plays_alike(scenario, tmp_path):
     policy, seen = trained(scenario), observations(scenario)
     checkpoint.save_checkpoint(tmp_path, policy, {"steps": 3000})
     loaded = nashgym.learning.load_policy(tmp_path)
     assert np.array_equal(actions(loaded, seen), actions(policy, seen))
+
+
+@pytest.mark.parametrize("kind", ["cognitive", "mimo"])
+def test_a_checkpoint_of_an_earlier_release_plays_as_it_did(kind):
+    folder = Path(__file__).with_name("fixtures") / f"model-free-{kind}"
+    with np.load(folder / "play.npz") as recorded:
+        found = actions(nashgym.learning.load_policy(folder), recorded["observations"])
+        assert found == pytest.approx(recorded["actions"], abs=1e-4)
+
+
+@pytest.mark.parametrize("discount", [0, 0.9])
+def test_returns_are_values_plus_the_discounted_sum_of_temporal_differences(discount):
+    rewards, values = np.random.default_rng(0).normal(size=(2, 7, 3))
+    errors = rewards[:-1] + discount * values[1:] - values[:-1]
+    weights = (discount * GAE_LAMBDA) ** np.arange(6)
+    advantages = [weights[: 6 - t] @ errors[t:] for t in range(6)]
+    found = lambda_returns(rewards[:-1], values[1:], discount)
+    assert found == pytest.approx(values[:-1] + advantages)
+
+
+def test_a_modes_floor_change_follows_the_direction_that_it_had():
+    before, after, *_ = observations("nash-mimo-v0")
+    memory = FeatureMemory(trained("nash-mimo-v0").config)
+    for seen in (before, after):
+        memory.read(seen)
+    old, new = (
+        as_matrices(seen.reshape(-1, 4, 4)[:, 1].astype(float) * entry_scales(2))
+        for seen in (before, after)
+    )
+    floors, modes = np.linalg.eigh(old)
+    gains = np.einsum("nim,nij,njm->nm", modes.conj(), np.linalg.inv(new), modes).real
+    found = np.sort(memory.floor_changes().reshape(-1, 2))
+    assert found == pytest.approx(np.sort(-np.log(gains * floors)), abs=1e-2)
+
+
+@pytest.mark.parametrize(("opponents", "default"), [(None, 0), ("damped", 0.9)])
+def test_the_default_discount_depends_on_the_opponents(opponents, default):
+    task = SimpleNamespace(scenario="nash-weak-v0", seed=100, steps=1000, opponents=opponents)
+    unset, same, other = ([*model_free(task, d)][-1].weights for d in (None, default, 0.5))
+    np.testing.assert_equal(unset, same)
+    assert not np.array_equal(unset["skip.weight"], other["skip.weight"])
+    with pytest.raises(ValueError, match="discount"):
+        model_free(task, 1)
+
+
+def test_it_learns_from_the_rewards_of_a_wrapped_environment():
+    class Negated(VectorRewardWrapper):
+        def rewards(self, rewards):
+            return -rewards
+
+    def make_env(*arguments, **options):
+        return Negated(nashgym.vector_env(*arguments, **options))
+
+    task = SimpleNamespace(scenario="nash-weak-v0", seed=100, steps=5000)
+    played = {"plain": [*model_free(task)][-1], "uniform": "uniform"}
+    *_, played["negated"] = model_free(task, make_env=make_env)
+    result = nashgym.evaluate(played, task.scenario, 10, max_cycles=8, baselines=(), workers=1)
+    plain, uniform, negated = (result[name]["sum_rate"].mean for name in played)
+    assert plain > uniform > negated
 
 
 def test_the_policy_runs_without_torch():
@@ -151,3 +212,12 @@ def test_a_short_run_passes_best_response_and_pda():
 def test_a_million_steps_pass_damped_best_response(scenario):
     found = scores(trained(scenario, 1_000_000), scenario, ["damped"])
     assert found["ours"] > found["damped"]
+
+
+@pytest.mark.slow
+def test_among_opponents_a_discount_earns_more_than_none_and_than_smoothed():
+    task = SimpleNamespace(scenario="nash-uplink-v0", seed=100, steps=500_000, opponents="damped")
+    played = {str(discount): [*model_free(task, discount)][-1] for discount in (0.9, 0)}
+    options = {"score": "foresight-v1", "opponents": task.opponents, "seed": 1, "workers": 1}
+    result = nashgym.benchmark(played, [task.scenario], references=["smoothed"], **options)
+    assert min(result.compare("0.9", rival).low for rival in ("0", "smoothed")) > 0

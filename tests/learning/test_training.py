@@ -184,9 +184,10 @@ def test_an_unusable_path_is_refused(out):
             call(out)
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize(
     ("stop", "status"),
-    [(signal.SIGKILL, -9), pytest.param(signal.SIGINT, 130, marks=pytest.mark.slow)],
+    [("SIGKILL", -9), pytest.param("SIGINT", 130, marks=pytest.mark.slow)],
 )
 def test_a_stopped_run_keeps_its_checkpoint_and_resumes(tmp_path, stop, status):
     words = ["-m", "nashgym", "train", SMALL, "--out", tmp_path, "--steps", "100000"]
@@ -199,7 +200,7 @@ def test_a_stopped_run_keeps_its_checkpoint_and_resumes(tmp_path, stop, status):
         ):
             assert process.poll() is None, process.stderr.read()
             time.sleep(0.01)
-        process.send_signal(stop)
+        process.send_signal(getattr(signal, stop))
         assert "Traceback" not in process.stderr.read()
     assert process.returncode == status
     kept = Checkpoint(tmp_path).entry("run")
@@ -303,7 +304,7 @@ def test_the_callback_scores_a_model_on_its_linear_observations_and_relative_act
     assert callback.curve[-1]["sum_rate"] == pytest.approx(expected)
 
 
-def test_the_command_trains_model_free_and_refuses_to_resume_it(tmp_path, capsys):
+def test_the_command_trains_model_free_as_the_generator_does(tmp_path, capsys):
     with pytest.raises(SystemExit) as stop:
         main(
             ["train", SMALL, "--algorithm", "model_free", "--steps", "250", "--out", str(tmp_path)]
@@ -316,7 +317,22 @@ def test_the_command_trains_model_free_and_refuses_to_resume_it(tmp_path, capsys
     np.testing.assert_equal(policy.weights, expected.weights)
     assert (policy.training, policy.action) == ("model-free", "relative")
     assert curve_score(policy, SMALL) == pytest.approx(curve[-1]["sum_rate"])
-    saved = contents(tmp_path)
-    with pytest.raises(ValueError, match="model_free do, so it cannot resume"):
-        train(SMALL, tmp_path, resume=True, steps=500)
-    assert contents(tmp_path) == saved
+    assert 500 <= train(SMALL, tmp_path, resume=True, steps=520).curve[-1]["steps"] <= 550
+
+
+@pytest.mark.parametrize(("opponents", "discount"), [(None, 0), ("random", 0.9)])
+def test_a_resumed_run_of_model_free_ends_as_if_never_stopped(tmp_path, opponents, discount):
+    def stop(done, *_):
+        if done >= 400:
+            raise KeyboardInterrupt
+
+    scenario = nashgym.get_scenario("nash-noisy-v0")
+    with pytest.raises(KeyboardInterrupt):
+        settings = {"algorithm": "model_free", "steps": 2000, "opponents": opponents}
+        train(scenario, tmp_path, on_progress=stop, **settings)
+    assert 0 < Checkpoint(tmp_path).entry("run")["steps"] < 1000
+    run = train(scenario, tmp_path, resume=True)
+    task = SimpleNamespace(scenario=scenario, seed=0, steps=2000, opponents=opponents)
+    *_, whole = nashgym.learning.model_free(task)
+    np.testing.assert_equal(run.policy.weights, whole.weights)
+    assert run.settings["discount"] == discount

@@ -9,28 +9,33 @@ al., 2017), so one set of weights plays on any number of carriers:
     h[m] = relu(W2 g[m] + Wp mean(g) + b2)
     change[m] = o[m, 0] + (1 + o[m, 1]) <s, x[m]>,   where o[m] = W3 h[m] + b3.
 
-The skip connection s starts at zero, and W3 near it. With antennas, those changes are the
-diagonal of a matrix in the modes' basis. Its entry (m, n) is a sum of the same entries of four
-observed matrices, each weighted by a further output, averaged over the modes m and n.
+The skip connection s reads the features that are linear in floors and powers. It starts at zero,
+and W3 near it. With antennas, those changes are the diagonal of a matrix in the modes' basis. Its
+entry (m, n) is a sum of the same entries of four observed matrices, each weighted by a further
+output, averaged over the modes m and n.
 
 On the "linear-price" observation, a mode's price is one more feature.
 """
 
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from nashgym.checks import Array, numeric_array
 from nashgym.envs.core import BatchedEnv
-from nashgym.games.mimo.batched_linalg import adjoint, eigh, flatten, sandwich, stack
+from nashgym.games.mimo.batched_linalg import adjoint, compose, eigh, flatten, sandwich, stack
 from nashgym.linalg import as_matrices, entry_scales
 from nashgym.policies.trained.base import NetworkConfig, Shapes, TrainedPolicy, Weights
 
 PARTS = 4  # that start a carrier's observation: the noise floor, the floor, the power and the cap
-SKIPPED, OTHERS = 5, 7  # features that do and do not feed the skip connection, apart from limits
+# A mode's features come in this order. Those of its limits and price follow the linear ones.
+LINEAR_FEATURES = 5  # which feed the skip connection as well as the layers
+SCALED_FEATURES, FORESIGHT_FEATURES = 7, 6  # which feed only the layers
 CROSS_MATRICES = 4  # the power, the last changes of the power and the floor, and the mean floor
 NEW_FLOOR_SHARE = 0.3  # of the running mean of the floor, which filters noisy measurements
+NEW_POWER_SHARE = 0.15  # of the running mean of the power, to which other links have adapted
 _LEAST_FLOOR, _HIGH_FLOOR = 1e-4, 100.0  # in even shares
 
 
@@ -42,16 +47,29 @@ class NetworkInputs(NamedTuple):
     cross: Any  # (rows, carriers, antennas, antennas, CROSS_MATRICES), with a zero diagonal
 
 
-class FeatureMemory:
-    """Turns one episode's observations into the network's inputs. Rows never mix.
+class _Known(NamedTuple):
+    """What a link has seen of each carrier or mode, in even shares of a mode."""
 
-    Attributes:
-        log_floors: (rows, carriers), the logarithm of each carrier's latest floor (of its trace).
-    """
+    noise: Array
+    floor: Array
+    power: Array
+    cap: Array
+    last_floor: Array
+    last_power: Array
+    mean_floor: Array
+    mean_power: Array
+    first_floor: Array
+
+
+class FeatureMemory:
+    """Turns one episode's observations into the network's inputs. Rows never mix."""
+
+    known: _Known  # each (rows, carriers, antennas^2), after the first round
 
     def __init__(self, config: NetworkConfig) -> None:
         self.width, self.antennas = config.inputs, math.isqrt(config.outputs)
         self.rounds, self.has_price = 0, config.observation == "linear-price"
+        self.spectrum: Any = None  # with antennas, the floors' eigenvalues and the modes
 
     def read(self, observations: Array) -> NetworkInputs:
         """Take in a round's observations (rows, features)."""
@@ -59,41 +77,77 @@ class FeatureMemory:
         table = observations.reshape(len(observations), -1, self.width)
         rows, carriers = table.shape[:2]
         parts = table[..., : PARTS * size].reshape(rows, carriers, PARTS, size)
-        noise, floor, power, cap = np.moveaxis(parts, 2, 0) * antennas  # in even shares of a mode
-        if not self.rounds:
-            self.last_floor, self.last_power, self.mean_floor = floor, power, floor
-        self.rounds += 1
-        rate = max(NEW_FLOOR_SHARE, 1 / self.rounds)
-        self.mean_floor = self.mean_floor + rate * (floor - self.mean_floor)
-        known = [noise, floor, power, cap, self.last_floor, self.last_power, self.mean_floor]
-        self.last_floor, self.last_power = floor, power
-        self.log_floors = np.log(floor[..., :: antennas + 1].sum(axis=2) + _LEAST_FLOOR)
+        known = self._remember(*np.moveaxis(parts, 2, 0) * antennas)
         if antennas == 1:
             loads = np.moveaxis(table[..., PARTS:], 2, 0) / carriers
             if self.has_price:
                 loads[-1] = table[..., -1]
-            features, shares = _mode_features(np.stack(known)[..., 0], loads, self.rounds)
+            features, shares = _mode_features(_Known(*np.stack(known)[..., 0]), loads, self.rounds)
             return NetworkInputs(features, shares, np.empty((rows, 0), np.float32))
 
-        self.modes = eigh(self._stack(floor))[1]
-        back = adjoint(self.modes)
-        known += [table[..., -size:]] * self.has_price
-        rotated = np.array([flatten(sandwich(back, self._stack(m))) for m in known], np.float32)
-        diagonals = rotated[..., :: antennas + 1].reshape(len(known), rows, -1)
-        features, shares = _mode_features(diagonals[:7], diagonals[7:], self.rounds)
-        _, floor, power, _, last_floor, last_power, mean_floor, *_ = rotated
-        cross = np.stack([power, power - last_power, floor - last_floor, mean_floor], axis=-1)
+        self.last_spectrum, self.spectrum = self.spectrum, eigh(self._stack(known.floor))
+        _, modes = self.spectrum
+        back = adjoint(modes)
+
+        def rotate(matrices: Array) -> Array:
+            return flatten(sandwich(back, self._stack(matrices))).astype(np.float32)
+
+        def diagonal(matrices: Array) -> Array:
+            return matrices[:, :: antennas + 1].reshape(rows, -1)
+
+        own = _Known(*map(rotate, known))
+        prices = [diagonal(rotate(table[..., -size:]))] if self.has_price else []
+        features, shares = _mode_features(_Known(*map(diagonal, own)), prices, self.rounds)
+        changes = own.power - own.last_power, own.floor - own.last_floor
+        cross = np.stack([own.power, *changes, own.mean_floor], axis=-1)
         cross[:, :: antennas + 1] = 0.0
         cross = cross.reshape(rows, carriers, antennas, antennas, CROSS_MATRICES)
         # Entries shrink by their complex modulus, so that the modes' phases do not matter.
         cross /= np.maximum(np.hypot(cross, cross.swapaxes(2, 3)) / 4, 1)
         return NetworkInputs(features, shares, cross)
 
+    def _remember(self, noise: Array, floor: Array, power: Array, cap: Array) -> _Known:
+        if not self.rounds:
+            self.known = _Known(noise, floor, power, cap, floor, power, floor, power, floor)
+        self.rounds += 1
+        last = self.known
+
+        def running_mean(mean: Array, new: Array, share: float) -> Array:
+            return mean + max(share, 1 / self.rounds) * (new - mean)
+
+        self.known = _Known(
+            noise,
+            floor,
+            power,
+            cap,
+            last_floor=last.floor,
+            last_power=last.power,
+            mean_floor=running_mean(last.mean_floor, floor, NEW_FLOOR_SHARE),
+            mean_power=running_mean(last.mean_power, power, NEW_POWER_SHARE),
+            first_floor=last.first_floor,
+        )
+        return self.known
+
+    def floor_changes(self) -> Array:
+        """(rows, modes): by how much the logarithm of each mode's floor rose in the last round.
+
+        With antennas, a mode v is that of the round before, and its floor is 1 / (v^H F^-1 v).
+        """
+        if self.antennas == 1:
+            before, after = self.known.last_floor + _LEAST_FLOOR, self.known.floor + _LEAST_FLOOR
+            return np.log(after / before)[..., 0]
+        (before, last_modes), (values, modes) = self.last_spectrum, self.spectrum
+        inverses = compose(1 / np.maximum(values, _LEAST_FLOOR), modes)
+        diagonals = flatten(sandwich(adjoint(last_modes), inverses))[:, :: self.antennas + 1]
+        changes = -np.log(diagonals * np.maximum(before.T, _LEAST_FLOOR))
+        return changes.reshape(len(self.known.floor), -1).astype(np.float32)
+
     def actions(self, changes: Array) -> Array:
         """The relative actions (rows, size) of changes in the basis of the latest modes."""
         if self.antennas == 1:
             return changes
-        entries = flatten(sandwich(self.modes, self._stack(changes))) / self.antennas
+        _, modes = self.spectrum
+        entries = flatten(sandwich(modes, self._stack(changes))) / self.antennas
         return entries.reshape(changes.shape).astype(np.float32)
 
     def _stack(self, entries: Array) -> Array:
@@ -101,39 +155,49 @@ class FeatureMemory:
         return stack(as_matrices(entries.reshape(-1, scales.size) * scales))
 
 
-def _mode_features(known: Array, loads: Array, rounds: int) -> tuple[Array, Array]:
+def _mode_features(known: _Known, loads: Iterable[Array], rounds: int) -> tuple[Array, Array]:
     """Features of order one, from arrays (rows, modes), and the modes' shares of the power."""
-    noise, _, _, cap, _, last_power, mean_floor = known
-    floor, last_floor = np.maximum(known[[1, 4]], _LEAST_FLOOR)
-    power = np.maximum(known[2], 0)
+    floor, last_floor, first_floor, noise = np.maximum(
+        [known.floor, known.last_floor, known.first_floor, known.noise], _LEAST_FLOOR
+    )
+    power, mean_power = np.maximum([known.power, known.mean_power], 0)
     shares = (power + 1e-6) / (power + 1e-6).sum(axis=1, keepdims=True)
 
     def mean(values: Array) -> Array:
         return np.vecdot(values, shares)[:, None]
 
-    def centred(values: Array, most: float) -> Array:
+    def centred(values: Array, most: float = np.inf) -> Array:
         values = np.minimum(values, most)
         return (values - mean(values)).clip(-4, 4)
 
-    log_floor = np.log(floor)
-    skipped = [
+    log_floor, log_first_floor, log_noise = np.log([floor, first_floor, noise])
+    linear = [
         centred(floor, _HIGH_FLOOR),
-        centred(power, np.inf),
-        centred(mean_floor, _HIGH_FLOOR),
+        centred(power),
+        centred(known.mean_floor, _HIGH_FLOOR),
         (floor - last_floor).clip(-3, 3),
-        (power - last_power).clip(-3, 3),
+        (power - known.last_power).clip(-3, 3),
         *(centred(load, 4) for load in loads),
     ]
-    others = [
-        centred(log_floor, np.inf),
+    scaled = [
+        centred(log_floor),
         1.5 * np.log1p(power) - 1,
-        2 * noise / floor - 1,
+        2 * known.noise / floor - 1,
         (log_floor - np.log(last_floor)).clip(-3, 3),
         np.broadcast_to(mean(log_floor) / 2, floor.shape),
         np.full_like(floor, 2 / rounds),
-        2 / np.maximum(cap, 0.5) - 2 / floor.shape[1],  # 0 where only the budget caps a mode
+        2 / np.maximum(known.cap, 0.5) - 2 / floor.shape[1],  # 0 where only the budget caps a mode
     ]
-    return np.stack(skipped + others, axis=2, dtype=np.float32), shares[:, None]
+    # What a mode would be worth if the other links left it, and how far they have done so.
+    foresight = [
+        centred(log_noise),
+        centred(log_first_floor),
+        ((log_floor - log_first_floor) / 2).clip(-3, 3),
+        np.log1p(power / floor) - 1,
+        1.5 * np.log1p(mean_power) - 1,
+        (log_floor - log_noise) / 2 - 1,
+    ]
+    return np.stack(linear + scaled + foresight, axis=2, dtype=np.float32), shares[:, None]
 
 
 def _linear(x: Any, weight: Any) -> Any:
@@ -148,7 +212,7 @@ def run_network(weights: Weights, inputs: NetworkInputs, relu: Any) -> tuple[Any
     pooled = _linear(shares @ first, weights["pool.weight"]) + weights["second.bias"]
     hidden = relu(_linear(first, weights["second.weight"]) + pooled)
     out = _linear(hidden, weights["last.weight"]) + weights["last.bias"]
-    skip = _linear(x[..., :-OTHERS], weights["skip.weight"])
+    skip = _linear(x[..., : len(weights["skip.weight"])], weights["skip.weight"])
     changes = out[..., 0] + (1 + out[..., 1]) * skip[..., 0]
     if cross.ndim == 2:
         return changes, hidden
@@ -185,17 +249,17 @@ class IncrementalPolicy(TrainedPolicy):
                 f"got {config}"
             )
         has_price = config.observation == "linear-price"
-        skipped = SKIPPED + (config.inputs - PARTS if antennas == 1 else has_price)
+        linear = LINEAR_FEATURES + (config.inputs - PARTS if antennas == 1 else has_price)
         outputs = 2 if antennas == 1 else 2 + CROSS_MATRICES
         return {
-            "first.weight": (skipped + OTHERS, width),
+            "first.weight": (linear + SCALED_FEATURES + FORESIGHT_FEATURES, width),
             "first.bias": (width,),
             "second.weight": (width, width),
             "pool.weight": (width, width),
             "second.bias": (width,),
             "last.weight": (width, outputs),
             "last.bias": (outputs,),
-            "skip.weight": (skipped, 1),
+            "skip.weight": (linear, 1),
         }
 
     def incompatibility(self, env: BatchedEnv) -> str | None:
@@ -229,7 +293,7 @@ class IncrementalPolicy(TrainedPolicy):
         rows = given.astype(np.float32).reshape(-1, given.shape[-1])
         if self._memory is None:
             self._memory = FeatureMemory(self.config)
-        elif (known := self._memory.log_floors.shape) != (len(rows), rows.shape[1] // width):
+        elif (known := self._memory.known.floor.shape[:2]) != (len(rows), rows.shape[1] // width):
             raise ValueError(
                 f"The policy remembers {known[0]} links on {known[1]} carriers, got observations "
                 f"of shape {given.shape}. Call reset() before each episode."
