@@ -175,6 +175,7 @@ class Checkpoint:
             expected = {name: (config.learners, *s) for name, s in weight_shapes(config).items()}
         except (TypeError, ValueError) as error:
             raise self.damaged(f"in its design, {str(error).rstrip('.')}") from None
+        weights = legacy.with_all_features(config, weights)
         found = {name: array.shape for name, array in weights.items()}
         for name in sorted({*expected, *found}):
             if expected.get(name) != found.get(name):

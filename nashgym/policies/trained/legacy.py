@@ -1,20 +1,40 @@
-"""Checkpoints of earlier releases, which may lack the labels `run.training` and `trained_on`."""
+"""Checkpoints of earlier releases, which may lack labels, or weights for newer features."""
 
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
+import numpy as np
+
+from nashgym.checks import Array
 from nashgym.documents import plain
 from nashgym.envs.core import BatchedEnv
 from nashgym.envs.spaces import BASIC_FEATURES
-from nashgym.policies.trained.base import TrainedPolicy, observation_label, sb3_training
+from nashgym.policies.trained.base import (
+    NetworkConfig,
+    TrainedPolicy,
+    observation_label,
+    sb3_training,
+)
+from nashgym.policies.trained.incremental import FORESIGHT_FEATURES, IncrementalPolicy
 from nashgym.scenarios.registry import CLASSIC_NAMES
 
 
 def with_training(run: dict[str, Any]) -> dict[str, Any]:
     """A checkpoint's "run" with its `training` label. Where it had none, PPO or SAC trained."""
     return {"training": sb3_training(run.get("settings"))} | run
+
+
+def with_all_features(config: NetworkConfig, weights: dict[str, Array]) -> dict[str, Array]:
+    """An older incremental network lacks the foresight features, and so gives them no weight."""
+    first = weights.get("first.weight")
+    if config.network != "incremental" or first is None:
+        return weights
+    features, width = IncrementalPolicy.shapes(config)["first.weight"]
+    if first.shape != (1, features - FORESIGHT_FEATURES, width):
+        return weights
+    return weights | {"first.weight": np.pad(first, [(0, 0), (0, FORESIGHT_FEATURES), (0, 0)])}
 
 
 def restore_label(policy: TrainedPolicy) -> None:
