@@ -125,6 +125,7 @@ def _check_convexity(model: Model) -> None:
     for _ in range(4):  # a cost may be convex against some strategies of the others only
         offset = radii[:, None] * rng.normal(size=model.start.shape)
         profiles.append(model.project(model.start + offset))
+    term_sizes = [_term_size(model, i, profiles) for i in range(len(players))]
     for n, profile in enumerate(profiles):
         for i in range(len(players)):
             problem = model.problem(i, profile)
@@ -134,7 +135,9 @@ def _check_convexity(model: Model) -> None:
                 segments = iter([Segment(origin, direction, fractions[::4])])
             for count, segment in enumerate(segments):
                 pair = _falling_slope(problem, segment)
-                if pair := pair or (_cost_jump(problem, segment) if count == 0 else None):
+                if pair is None and count == 0:
+                    pair = _cost_jump(problem, segment, term_sizes[i])
+                if pair:
                     first, second = (_format(players.strategy(i, point)) for point in pair)
                     raise ValueError(
                         f"costs[{i}] must be convex in x[{i}] over all of sets[{i}], but it curves "
@@ -164,14 +167,25 @@ def _falling_slope(problem: PlayerProblem, segment: Segment) -> tuple[Array, Arr
     return None
 
 
-def _cost_jump(problem: PlayerProblem, segment: Segment) -> tuple[Array, Array] | None:
+def _term_size(model: Model, i: int, profiles: list[Array]) -> float:
+    """About how large the terms of a cost are. They leave round-off even where they cancel."""
+    sizes = []
+    for profile in profiles:
+        own = model.players.own(i, profile)
+        sizes.append(norm(model.problem(i, profile).gradient(own)) * norm(own))
+    return max(filter(math.isfinite, sizes), default=0.0)
+
+
+def _cost_jump(
+    problem: PlayerProblem, segment: Segment, term_size: float
+) -> tuple[Array, Array] | None:
     """Two of the evenly spaced points between which the cost jumps, which no gradient shows."""
     points = segment.origin + segment.fractions[:, None] * segment.direction
     costs = np.array([problem.cost(point) for point in points])
     if not np.isfinite(costs).all():
         return None
     bends = np.diff(costs, 2)
-    n, round_off = bends.argmin(), 1e-5 * np.abs(costs).max()
+    n, round_off = bends.argmin(), 1e-5 * np.abs(costs).max() + 1e-13 * term_size
     return (points[n], points[n + 2]) if -bends[n] > round_off + 1e-3 * np.ptp(costs) else None
 
 
