@@ -1,8 +1,10 @@
 """The Gymnasium environments in which one agent sets all the links: single, and batched."""
 
 import inspect
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import reduce
 from types import EllipsisType
 from typing import Any
 
@@ -117,7 +119,8 @@ class InterferenceChannel(OneGameEnv):
         if self._render_mode == "human":
             self.render()
         info = _joint_info(core, rewards, 0)
-        reward = sum(info["rewards"].tolist()[: core.summed_rewards])
+        # In order, as the vector adds them. From Python 3.12, `sum` rounds otherwise.
+        reward = reduce(operator.add, info["rewards"].tolist()[: core.summed_rewards])
         return observations.ravel(), reward, False, core.truncated, info
 
     def encode(self, profile: Any) -> Array:
