@@ -327,8 +327,8 @@ def test_a_resumed_run_of_model_free_ends_as_if_never_stopped(tmp_path, opponent
             raise KeyboardInterrupt
 
     scenario = nashgym.get_scenario("nash-noisy-v0")
+    settings = {"algorithm": "model_free", "steps": 2000, "opponents": opponents}
     with pytest.raises(KeyboardInterrupt):
-        settings = {"algorithm": "model_free", "steps": 2000, "opponents": opponents}
         train(scenario, tmp_path, on_progress=stop, **settings)
     assert 0 < Checkpoint(tmp_path).entry("run")["steps"] < 1000
     run = train(scenario, tmp_path, resume=True)
