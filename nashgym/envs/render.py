@@ -114,7 +114,7 @@ def _title(core: BatchedEnv, index: int, nash_conv: float) -> str:
         parts.append(f"total payoff {core.payoffs[index].sum():.4g}")
     scale = core.last_games.payoff_scale(core.payoffs)[index]
     share = f" ({nash_conv / scale:.2%})" if scale > 0 else ""
-    parts.append(f"NashConv {nash_conv:.3g}{' bit' * in_bits}{share}")
+    parts.append(f"NashConv {nash_conv:.3g}{' bit' if in_bits else ''}{share}")
     name = core.scenario.name
     return (
         f"{name if len(name) <= 36 else name[:33] + '...'}, step {core.steps}:  {',  '.join(parts)}"
