@@ -2,19 +2,22 @@
 
 import copy
 from functools import partial
+from pathlib import Path
 
 import gymnasium
 import numpy as np
 import pytest
 import torch
-from stable_baselines3 import PPO
+from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecMonitor, VecNormalize
 
 import nashgym
-from nashgym.learning import SharedPolicyVecEnv
+from nashgym.learning import SharedPolicyVecEnv, load_policy
 from tests.policies.look_alikes import FOUR_FEATURES, convex
+from tests.policies.test_user import Diary, closure, evaluate, rates
 
 WEAK, MIMO = "nash-weak-v0", "nash-mimo-v0"
+CHECKPOINT = Path(__file__).parents[1] / "learning/fixtures/checkpoint-v1"
 
 
 def play(policy, scenario=WEAK, **options):
@@ -83,7 +86,8 @@ def behind_supersuit():
     return supersuit.concat_vec_envs_v1(slots, 2, base_class="stable_baselines3")
 
 
-SINGLE = partial(gymnasium.make, "nashgym/SingleLink-v0", scenario=WEAK)
+SINGLE_ID = "nashgym/SingleLink-v0"
+SINGLE = partial(gymnasium.make, SINGLE_ID, scenario=WEAK)
 
 
 @pytest.mark.parametrize(
@@ -212,8 +216,8 @@ def test_an_axis_of_length_one_may_be_added_or_dropped(scenario, options, shape,
         size = 8 if 8 in shape else 1
         return (rows[:, :size] > 0).astype(int).reshape(shape)
 
-    rates = [sum_rate(partial(policy, one), scenario, **options) for one in (shape, other)]
-    assert rates[0] == rates[1]
+    scores = [sum_rate(partial(policy, one), scenario, **options) for one in (shape, other)]
+    assert scores[0] == scores[1]
 
 
 def test_a_transposed_action_is_still_refused():
@@ -233,3 +237,76 @@ def test_a_lazy_module_plays_and_a_traced_one_that_fails_is_left_whole():
     with pytest.raises(ValueError, match="failed on observations"):
         play(traced)
     assert traced(torch.ones(4, 5)).equal(before)
+
+
+def by_hand(model, transform=lambda rows: rows):
+    return lambda rows: model.predict(transform(rows), deterministic=True)[0]
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "options"),
+    [
+        (PPO, {"action": "physical"}),
+        (PPO, {"observation": "neighbours"}),
+        (PPO, {"observation": "payoff"}),
+        (partial(DQN, buffer_size=10), {"action": "discrete"}),
+    ],
+)
+def test_a_model_gets_the_kinds_that_it_was_trained_with(algorithm, options):
+    model = algorithm("MlpPolicy", gymnasium.make(SINGLE_ID, **options), seed=0)
+    assert np.allclose(rates(model), rates(by_hand(model), **options))
+
+
+def test_a_model_is_scored_behind_its_normaliser_or_refused(tmp_path):
+    env = VecNormalize(SharedPolicyVecEnv(num_games=2))
+    model = PPO("MlpPolicy", env, n_steps=8, n_epochs=1, seed=0).learn(64)
+    assert np.allclose(rates(model), rates(by_hand(model, env.normalize_obs)))
+    assert not np.allclose(rates(model), rates(by_hand(model)))
+    model.save(tmp_path / "model")
+    with pytest.raises(ValueError, match=r"VecNormalize\.load"):
+        rates(PPO.load(tmp_path / "model"))
+    with pytest.raises(ValueError, match=r"unpickles.*PPO\.load"):
+        rates(tmp_path / "model.zip")
+
+
+@pytest.mark.parametrize(
+    ("env", "options"),
+    [
+        # Four frames of one link are as wide as one frame of all four.
+        (lambda: VecFrameStack(SharedPolicyVecEnv(num_games=1), 4), {}),
+        (lambda: gymnasium.wrappers.NormalizeObservation(gymnasium.make(SINGLE_ID)), {}),
+        (lambda: gymnasium.make(SINGLE_ID, scenario="cognitive-v0"), {}),
+        (lambda: gymnasium.make(SINGLE_ID), {"action": "physical"}),
+    ],
+)
+def test_a_model_of_other_spaces_is_refused(env, options):
+    with pytest.raises(ValueError, match=r"frame stack|needs 'normalised' actions"):
+        rates(PPO("MlpPolicy", env()), **options)
+
+
+def test_a_recurrent_model_hears_of_episode_starts():
+    class Recurrent:
+        def __init__(self):
+            self.heard = []
+
+        def predict(self, rows, state=None, episode_start=None, deterministic=False):
+            self.heard.append((state, episode_start.tolist()))
+            return np.zeros((4, 8)), (state or 0) + 1
+
+    rates(model := Recurrent(), episodes=2, max_cycles=2)
+    assert model.heard == [(None, [True] * 4), (1, [False] * 4)] * 2
+
+
+def test_torch_modules_bare_callables_classes_and_paths_are_policies():
+    linear = torch.nn.Linear(24, 8)
+    module = torch.nn.Sequential(linear, torch.nn.Dropout(0.5))
+    assert rates(module) == rates(lambda rows: linear(torch.as_tensor(rows)))
+    assert module.training
+    with pytest.raises(ValueError, match=r"shape \(4, 24\)"):
+        rates(torch.nn.Linear(5, 8))
+    assert list(evaluate([Diary, closure(0), nashgym.algorithms.Pda()])) == [
+        "Diary",
+        "<lambda>",
+        "pda",
+    ]
+    assert rates(CHECKPOINT) == rates(str(CHECKPOINT)) == rates(load_policy(CHECKPOINT))

@@ -1,23 +1,17 @@
-"""Users' policies: their hooks, their state, and models scored as they were trained."""
+"""Users' policies: their hooks, their state and their copies."""
 
 import random
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from pathlib import Path
 
 import gymnasium
 import joblib
 import numpy as np
 import pytest
-import torch
-from stable_baselines3 import DQN, PPO
-from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
 import nashgym
-from nashgym.learning import SharedPolicyVecEnv, load_policy
 
 SINGLE = "nashgym/SingleLink-v0"
-CHECKPOINT = Path(__file__).parents[1] / "learning/fixtures/checkpoint-v1"
 
 
 def evaluate(policies, *arguments, **options):
@@ -102,6 +96,8 @@ def closure(seed):
 
 
 def from_globals(seed):
+    import torch
+
     def policy(rows):
         draws = np.random.rand(len(rows), 8) + torch.rand(8).numpy()  # noqa: NPY002
         return draws - random.random() - seed / 10
@@ -165,79 +161,6 @@ def test_each_role_sees_its_own_kind_of_observation():
         evaluate({"p": others}, observation="local")
 
 
-def by_hand(model, transform=lambda rows: rows):
-    return lambda rows: model.predict(transform(rows), deterministic=True)[0]
-
-
-@pytest.mark.parametrize(
-    ("algorithm", "options"),
-    [
-        (PPO, {"action": "physical"}),
-        (PPO, {"observation": "neighbours"}),
-        (PPO, {"observation": "payoff"}),
-        (partial(DQN, buffer_size=10), {"action": "discrete"}),
-    ],
-)
-def test_a_model_gets_the_kinds_that_it_was_trained_with(algorithm, options):
-    model = algorithm("MlpPolicy", gymnasium.make(SINGLE, **options), seed=0)
-    assert np.allclose(rates(model), rates(by_hand(model), **options))
-
-
-def test_a_model_is_scored_behind_its_normaliser_or_refused(tmp_path):
-    env = VecNormalize(SharedPolicyVecEnv(num_games=2))
-    model = PPO("MlpPolicy", env, n_steps=8, n_epochs=1, seed=0).learn(64)
-    assert np.allclose(rates(model), rates(by_hand(model, env.normalize_obs)))
-    assert not np.allclose(rates(model), rates(by_hand(model)))
-    model.save(tmp_path / "model")
-    with pytest.raises(ValueError, match=r"VecNormalize\.load"):
-        rates(PPO.load(tmp_path / "model"))
-    with pytest.raises(ValueError, match=r"unpickles.*PPO\.load"):
-        rates(tmp_path / "model.zip")
-
-
-@pytest.mark.parametrize(
-    ("env", "options"),
-    [
-        # Four frames of one link are as wide as one frame of all four.
-        (lambda: VecFrameStack(SharedPolicyVecEnv(num_games=1), 4), {}),
-        (lambda: gymnasium.wrappers.NormalizeObservation(gymnasium.make(SINGLE)), {}),
-        (lambda: gymnasium.make(SINGLE, scenario="cognitive-v0"), {}),
-        (lambda: gymnasium.make(SINGLE), {"action": "physical"}),
-    ],
-)
-def test_a_model_of_other_spaces_is_refused(env, options):
-    with pytest.raises(ValueError, match=r"frame stack|needs 'normalised' actions"):
-        rates(PPO("MlpPolicy", env()), **options)
-
-
-def test_a_recurrent_model_hears_of_episode_starts():
-    class Recurrent:
-        def __init__(self):
-            self.heard = []
-
-        def predict(self, rows, state=None, episode_start=None, deterministic=False):
-            self.heard.append((state, episode_start.tolist()))
-            return np.zeros((4, 8)), (state or 0) + 1
-
-    rates(model := Recurrent(), episodes=2, max_cycles=2)
-    assert model.heard == [(None, [True] * 4), (1, [False] * 4)] * 2
-
-
-def test_torch_modules_bare_callables_classes_and_paths_are_policies():
-    linear = torch.nn.Linear(24, 8)
-    module = torch.nn.Sequential(linear, torch.nn.Dropout(0.5))
-    assert rates(module) == rates(lambda rows: linear(torch.as_tensor(rows)))
-    assert module.training
-    with pytest.raises(ValueError, match=r"shape \(4, 24\)"):
-        rates(torch.nn.Linear(5, 8))
-    assert list(evaluate([Diary, closure(0), nashgym.algorithms.Pda()])) == [
-        "Diary",
-        "<lambda>",
-        "pda",
-    ]
-    assert rates(CHECKPOINT) == rates(str(CHECKPOINT)) == rates(load_policy(CHECKPOINT))
-
-
 def test_an_observation_function_of_the_policys_own_takes_effect():
     def totals(game, x):
         return x.sum(axis=1, keepdims=True)
@@ -251,7 +174,7 @@ def test_an_observation_function_of_the_policys_own_takes_effect():
         evaluate({"p": first}, observation="local")
 
 
-@pytest.mark.parametrize("other", [np.zeros(3), torch.nn.Linear(2, 2), lambda rows: rows, None])
+@pytest.mark.parametrize("other", [np.zeros(3), lambda *inputs: 0, lambda rows: rows, None])
 def test_other_uses_of_those_names_are_left_alone(other):
     diary = Diary()
     diary.observation = diary.action = other

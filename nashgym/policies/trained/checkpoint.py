@@ -53,7 +53,6 @@ _RUN_TYPES: dict[str, Any] = {
     "scenario_keys": dict | None,
     "settings": dict,
     "steps": int,
-    "training": str,
     "versions": dict,
     "curve": list,
 }
@@ -183,13 +182,14 @@ class Checkpoint:
                 raise self.damaged(f"the weights do not match its design: for {name}, {shapes}")
         if any(array.dtype != np.float32 for array in weights.values()):
             raise self.damaged("its weights are not all float32")
-        run, label = legacy.with_training(self.entry("run")), self.document.get("trained_on")
+        run, label = self.entry("run"), self.document.get("trained_on")
         for key, kind in _RUN_TYPES.items():
             if key in run and not isinstance(run[key], kind):
                 raise self.damaged(f"run.{key} has the wrong type, in {run[key]!r:.40}")
         if label is not None and self.entry("trained_on", "kind", kind=str) != config.observation:
             raise self.damaged("trained_on names another observation than its design")
-        policy = NETWORKS[config.network](config, weights, run["training"])
+        training = legacy.assumed_training(run) or self.entry("run", "training", kind=str)
+        policy = NETWORKS[config.network](config, weights, training)
         policy.trained_on, policy.trained_steps = label, run.get("steps", 0)
         policy.run = {key: run[key] for key in ("scenario", "scenario_keys") if key in run} or None
         return policy

@@ -21,9 +21,9 @@ from nashgym.policies.trained.incremental import FORESIGHT_FEATURES, Incremental
 from nashgym.scenarios.registry import CLASSIC_NAMES
 
 
-def with_training(run: dict[str, Any]) -> dict[str, Any]:
-    """A checkpoint's "run" with its `training` label. Where it had none, PPO or SAC trained."""
-    return {"training": sb3_training(run.get("settings"))} | run
+def assumed_training(run: dict[str, Any]) -> str | None:
+    """The `training` label of a checkpoint's "run" that has none. PPO or SAC trained those."""
+    return None if "training" in run else sb3_training(run.get("settings"))
 
 
 def with_all_features(config: NetworkConfig, weights: dict[str, Array]) -> dict[str, Array]:

@@ -14,8 +14,7 @@ import numpy as np
 import pytest
 
 import nashgym
-from nashgym.learning import list_baselines, load_policy, train
-from nashgym.learning.training import _load_run
+from nashgym.learning import list_baselines, load_policy
 from nashgym.policies.trained import base, checkpoint
 from tests.policies.look_alikes import FOUR_FEATURES
 
@@ -168,7 +167,7 @@ def play(policy, scenario):
 @pytest.mark.parametrize("network", ["carrier", "mlp"])
 def test_a_checkpoint_says_what_its_features_meant_or_asks(network, tmp_path):
     home, *others = FOUR_FEATURES.values()
-    run = train(home, tmp_path, network=network, **TINY)
+    run = nashgym.learning.train(home, tmp_path, network=network, **TINY)
     with pytest.raises(ValueError, match="records other observations"):
         load_policy(tmp_path, trained_on=others[0])
     saved = load_policy(tmp_path)
@@ -270,6 +269,8 @@ def fields(value, path=()):
     "bad", [None, True, -1, 1e308, 10**400, "x", [], [[1]], {"x": 1}], ids=lambda bad: f"{bad!r:.8}"
 )
 def test_damage_to_any_field_is_a_value_error_or_harmless(folder, bad):
+    from nashgym.learning.training import _load_run
+
     scenario, file = nashgym.get_scenario("siso-small-v0"), folder / "checkpoint.json"
     other = nashgym.parallel_env("nash-uplink-v0")
     older = json.loads(file.read_text())

@@ -2,11 +2,11 @@
 
 import json
 import re
+import tomllib
 from pathlib import Path
 
 import numpy as np
 import pytest
-from retrain import RECIPES
 
 import nashgym
 from nashgym.cli import main
@@ -15,6 +15,7 @@ from nashgym.learning import list_baselines, load_policy
 from nashgym.policies.trained.checkpoint import INSTALLED, Checkpoint
 
 BASELINES = Path(__file__).parents[3] / "baselines"
+RECIPES = tomllib.loads((BASELINES / "recipes.toml").read_text(encoding="utf-8"))
 TARGETS = {  # a metric, its least and its most
     "siso-small": ("relative_nash_conv", 0, 0.001),
     "siso-strong": ("gap_closed", 0.85, 2),
