@@ -44,7 +44,8 @@ def demo(
     else:
         print(f"\n{ranking}\n")
         print("best-response, pda and ptra are the paper's algorithms, and know the game's rules.")
-        print(f"{LEARNER} had only each link's own observations and rewards." * bool(learned))
+        if learned:
+            print(f"{LEARNER} had each link's own observations and rewards, and designed features.")
     saved = save_figure(_figure(result, training) if training else result.plot(), path)
     typer.echo(f"Saved the plot to {saved.absolute()}", err=as_json)
 

@@ -87,8 +87,9 @@ class RankedScores(Mapping[str, Scores]):
         )
 
     def _rank_cell(self, name: str) -> str:
-        qualifier = " apart" * self._is_apart(name) + " on its part" * self._is_partial(name)
-        return f"{self.rank(name)}{qualifier}"
+        apart = " apart" if self._is_apart(name) else ""
+        part = " on its part" if self._is_partial(name) else ""
+        return f"{self.rank(name)}{apart}{part}"
 
     def _label(self, name: str) -> str:
         return export.labelled(name, self.access(name))
@@ -111,7 +112,7 @@ class RankedScores(Mapping[str, Scores]):
 
     def to_markdown(self, scenarios: bool = True) -> str:
         """The ranking in Markdown, and each scenario's scores unless `scenarios` is False."""
-        tables = [self._ranking(), *self._by_scenario(True) * scenarios]
+        tables = [self._ranking(), *(self._by_scenario(True) if scenarios else ())]
         return export.as_markdown(tables, self._remarks())
 
     def to_csv(self) -> str:
