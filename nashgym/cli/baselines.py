@@ -21,4 +21,4 @@ def baselines(as_json: JsonOption = False) -> None:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         print("  ".join(map(str.ljust, row, widths)).rstrip())
-    print("\nA name plays training seed 0, and NAME/seed-1 the next. Stock PPO is ppo, mlp.")
+    print("\nA name plays training seed 0, and NAME/seed-1 the next. First-try PPO is ppo, mlp.")
