@@ -125,7 +125,7 @@ class StepBudget:
         One that had no seed, or comes from another run, takes the next of a numbered series.
         """
         for rng in rngs:
-            bits = rng.bit_generator
+            bits: Any = rng.bit_generator
             entropy: Any = getattr(bits.seed_seq, "entropy", None)
             origin = entropy[:2] if isinstance(entropy, list) else [None]
             if origin == [_RUN_TAG, self.key]:

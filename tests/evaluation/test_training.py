@@ -183,6 +183,8 @@ def test_a_learner_of_the_wrong_form_is_reported(learner, cause, tmp_path):
     with pytest.warns(UserWarning, match=cause):
         result = run({"bad": learner})
     assert list(result) == ["blind", "bad"]
+    with pytest.raises(ValueError, match="'bad' has no score"):
+        result.compare("bad", "blind")
     assert cause in str(TrainingBenchmark.load(result.save(tmp_path / "a.json")))
 
 

@@ -167,6 +167,9 @@ class TrainingBenchmark(RankedScores):
 
         A failed run counts as the worst run on its scenario, or as untrained if that is worse.
         """
+        for name in (policy, other):
+            if not self._statistics(name):
+                raise ValueError(f"{name!r} has no score. {' '.join(self._notes())}")
         return RankedScores.compare(self._penalised, policy, other)
 
     @property

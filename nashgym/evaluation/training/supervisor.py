@@ -225,7 +225,11 @@ def _make(order: Order, folder: str, events: Any, caller: Any) -> None:
     def report(event: Event) -> None:
         events.send((event, _worth_preloading() if isinstance(event, Finished) else []))
 
-    when_orphaned(os.getppid(), lambda: (shutil.rmtree(folder, ignore_errors=True), end()))
+    def end_alone() -> None:
+        shutil.rmtree(folder, ignore_errors=True)
+        end()
+
+    when_orphaned(os.getppid(), end_alone)
     try:
         job = transfer.unpack(order.job)
     except (Exception, SystemExit) as error:  # importing the user's module may raise anything

@@ -55,7 +55,9 @@ def unpack(content: bytes) -> Job:
     # A pool finds a script's functions by name, and one that spawns imports the script's file.
     main = vars(sys.modules["__main__"])
     main.update({one.__name__: one for one in of_script if one.__qualname__ == one.__name__})
-    main.update(__file__=file, __spec__=module_name and SimpleNamespace(name=module_name))
+    main["__spec__"] = module_name and SimpleNamespace(name=module_name)
+    if file is not None:  # `inspect`, which torch calls, fails on a module whose file is None
+        main["__file__"] = file
     multiprocessing.set_start_method(start_method, force=True)
     is_unpacking = False
     return job
@@ -63,11 +65,11 @@ def unpack(content: bytes) -> Job:
 
 def _module_variables(learner: Any) -> dict[tuple[str, str], Any]:
     """By module and name, the variables of the user's modules that the learner may read."""
-    found = {}
+    found: dict[tuple[str, str], Any] = {}
     for function in users_functions(learner):
         names = names_in(function.__code__) - {"__file__", "__name__"}
         home = sys.modules.get(function.__globals__.get("__name__", ""))
-        modules = [home] if home and vars(home) is function.__globals__ else []
+        modules: list[Any] = [home] if home and vars(home) is function.__globals__ else []
         modules += [function.__globals__.get(name) for name in names]
         for module in filter(_is_importable, modules):
             members = {name: vars(module)[name] for name in names & vars(module).keys()}

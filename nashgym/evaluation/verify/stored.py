@@ -122,7 +122,7 @@ def table_faults(result: Result, stored: Mapping[str, Any]) -> list[str]:
 def _is_consistent(run: Run, setup: Mapping[str, Any]) -> bool:
     ends = np.nanmean(run.final), np.nanmean(run.area)
     return bool(
-        np.allclose(ends, (run.curve[-1], np.mean(run.curve[1:])), rtol=0, atol=1e-5)
+        np.allclose(ends, [run.curve[-1], float(np.mean(run.curve[1:]))], rtol=0, atol=1e-5)
         and len(run.final) == setup["tasks"][run.task]["episodes"]
         and 0 <= run.steps <= setup["steps"]
     )
