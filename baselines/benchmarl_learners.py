@@ -1,8 +1,11 @@
-"""BenchMARL's IPPO, MAPPO, MADDPG and MASAC as learners for `nashgym.benchmark_training`.
+"""BenchMARL's IPPO, MAPPO, IDDPG and ISAC as learners for `nashgym.benchmark_training`.
 
 The networks, losses, buffers and optimiser steps are BenchMARL's. All four get what helps any
 learner here: no discount, short episodes, standardised observations, the change of a link's own
 payoff as its reward, and a learning rate that falls linearly. Needs the `benchmarl` extra.
+
+MADDPG and MASAC are left out. Their actor loss is the sum of all links' critics, and each of those
+reads every action, so a link would climb the sum of the payoffs and not its own.
 """
 
 import logging
@@ -10,14 +13,14 @@ import tempfile
 import warnings
 
 import torch
-from benchmarl.algorithms import IppoConfig, MaddpgConfig, MappoConfig, MasacConfig
+from benchmarl.algorithms import IddpgConfig, IppoConfig, IsacConfig, MappoConfig
 from benchmarl.experiment import Experiment, ExperimentConfig
 from benchmarl.models import MlpConfig
 from torchrl.data import Bounded
 from torchrl.envs import ClipTransform, ObservationNorm
 
-from nashgym.learning import from_tensordict_policy, torchrl_env
-from nashgym.learning.benchmarl_adapter import BenchMARLTask
+from nashgym import vector_env
+from nashgym.learning import benchmarl_task, from_tensordict_policy, torchrl_env
 
 logging.getLogger("torchrl").setLevel(logging.WARNING)  # it would announce every buffer
 
@@ -27,45 +30,43 @@ ROUNDS = 12  # in a training episode
 BATCH = 12_288  # agent steps collected between updates, at most
 MINIBATCH = 1024  # agent steps in one gradient step
 PPO_EPOCHS = 1
-OFF_POLICY_UPDATES = {"maddpg": 8, "masac": 6}  # for each batch
+OFF_POLICY_UPDATES = {"iddpg": 24, "isac": 20}  # for each batch
 REPLAY_BATCHES = 8  # old play says little, since the other links have changed
 WIDTH = 64
 LARGEST_FEATURE = 10.0  # linear features reach 1e4 on carriers that no link would use
 LARGEST_CHANGE = 1.0  # of a relative action, in even shares of the budget
 YIELDS = 10
+PROBE_GAMES = 8  # whose observations set the scale
 
-INTERFACES = (
-    {"observation": "local", "action": "normalised"},
-    {"observation": "linear", "action": "relative"},
-)
-SETTINGS = [{"learning_rate": rate, **one} for one in INTERFACES for rate in (2e-3, 6e-3)]
+ON_POLICY = {"learning_rate": 2e-3, "observation": "linear", "action": "relative"}
+OFF_POLICY = {"learning_rate": 4e-3, "observation": "local", "action": "normalised"}
 
 
 def ippo(task, **settings):
     """PPO with a critic of each link's own observation."""
-    return _train(task, _ppo_config(IppoConfig), **settings)
+    return _train(task, _ppo_config(IppoConfig), **ON_POLICY | settings)
 
 
 def mappo(task, **settings):
     """PPO with a critic of all links' observations."""
+    task.declare("a central critic")
     config = _ppo_config(MappoConfig)
     config.share_param_critic = False  # a shared central critic gives all links the same value
-    return _train(task, config, **settings)
+    return _train(task, config, **ON_POLICY | settings)
 
 
-def maddpg(task, **settings):
-    """DDPG with a critic for each link, of all links' observations and actions."""
-    config = MaddpgConfig.get_from_yaml()
-    config.share_param_critic = False
-    return _train(task, config, updates=OFF_POLICY_UPDATES["maddpg"], **settings)
+def iddpg(task, **settings):
+    """DDPG with a critic of each link's own observation and action."""
+    config = IddpgConfig.get_from_yaml()
+    return _train(task, config, updates=OFF_POLICY_UPDATES["iddpg"], **OFF_POLICY | settings)
 
 
-def masac(task, **settings):
-    """Soft actor-critic with critics for each link, of all links' observations and actions."""
-    config = MasacConfig.get_from_yaml()
-    config.share_param_critic, config.scale_mapping = False, "biased_softplus_0.4"
+def isac(task, **settings):
+    """Soft actor-critic with a critic of each link's own observation and action."""
+    config = IsacConfig.get_from_yaml()
+    config.scale_mapping, config.num_qvalue_nets = "biased_softplus_0.4", 1
     config.alpha_init = 0.02  # from 1 it would not fall far enough in so few updates
-    return _train(task, config, updates=OFF_POLICY_UPDATES["masac"], **settings)
+    return _train(task, config, updates=OFF_POLICY_UPDATES["isac"], **OFF_POLICY | settings)
 
 
 def _ppo_config(kind):
@@ -74,17 +75,14 @@ def _ppo_config(kind):
     return config
 
 
-class SmallStepsTask(BenchMARLTask):
+def _small_steps(env):
     """Actors choose relative actions within `LARGEST_CHANGE`, and not from the whole range."""
-
-    def action_spec(self, env):
-        spec = super().action_spec(env).clone()
-        if self.options["action"] == "relative":
-            spec[ACTION] = Bounded(-LARGEST_CHANGE, LARGEST_CHANGE, spec[ACTION].shape)
-        return spec
+    spec = env.full_action_spec_unbatched.clone()
+    spec[ACTION] = Bounded(-LARGEST_CHANGE, LARGEST_CHANGE, spec[ACTION].shape)
+    return spec
 
 
-def _standardising_transforms(env):
+def _standardising_transforms(env, carriers):
     """From one episode of random play. All carriers share their means and deviations."""
     spec = env.full_action_spec[ACTION]
 
@@ -92,7 +90,6 @@ def _standardising_transforms(env):
         return data.set(ACTION, 2 * torch.rand(spec.shape) - 1)
 
     seen = env.rollout(ROUNDS, explore)[OBSERVATION].clamp(-LARGEST_FEATURE, LARGEST_FEATURE)
-    carriers = env.core.num_carriers
     features = seen.reshape(-1, seen.shape[-1] // carriers)
     mean, deviation = features.mean(0), features.std(0).clamp(min=0.05)
     return [
@@ -120,16 +117,15 @@ def _experiment_config(folder, games, links, batches, updates):
     return config
 
 
-def _train(
-    task, algorithm, updates=None, learning_rate=6e-3, observation="linear", action="relative"
-):
+def _train(task, algorithm, learning_rate, observation, action, updates=None):
     """BenchMARL's training loop, which as `Experiment.run` could not pause to yield."""
     options = {"observation": observation, "action": action, "max_cycles": ROUNDS}
     torch.manual_seed(task.seed)
-    probe = torchrl_env(task.scenario, 8, **options)
+    carriers = vector_env(task.scenario, 1).single_action_space.nashgym["carriers"]
+    probe = torchrl_env(task.scenario, PROBE_GAMES, **options)
     probe.set_seed(int(torch.randint(2**62, ())))
-    transforms, links = _standardising_transforms(probe), probe.core.num_links
-    spent = probe.core.num_games * ROUNDS * links
+    transforms, links = _standardising_transforms(probe, carriers), len(probe.group_map["agents"])
+    spent = PROBE_GAMES * ROUNDS * links
     games = max(1, min(BATCH, task.steps // (2 * YIELDS)) // (ROUNDS * links))
     batch_steps = games * ROUNDS * links
     batches = max(1, (task.steps - spent) // batch_steps)
@@ -139,9 +135,12 @@ def _train(
     with tempfile.TemporaryDirectory() as folder:
         config = _experiment_config(folder, games, links, batches, updates)
         updates = config.off_policy_n_optimizer_steps
-        marl_task = SmallStepsTask(task.scenario, False, transforms, **options)
+        marl_task = benchmarl_task(task.scenario, transforms=transforms, **options)
+        if action == "relative":
+            marl_task.action_spec = _small_steps
         with warnings.catch_warnings(action="ignore"):  # TorchRL's, of names that BenchMARL uses
             experiment = Experiment(marl_task, algorithm, model, task.seed, config)
+        experiment.target_updaters["agents"] = None  # with no discount, targets have no weight
         try:
             for number, batch in enumerate(experiment.collector):
                 _update(experiment, batch, updates, learning_rate * (1 - number / batches))

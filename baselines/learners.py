@@ -1,110 +1,130 @@
-"""The learners of `training-v1`: python baselines/learners.py tune|train NAME ...
+"""The leaderboard's learners: python baselines/learners.py tune|train SUITE NAME ...
 
-`tune` tries four settings of a learner, with one run of each on nash-strong-v0, a training seed of
-100 and evaluation seed 1. `train` makes the standard run with the best of them. Both write to
-baselines/results/training-v1. BenchMARL's learners need its extra, in a venv of their own.
+`train` makes a learner's standard run, and resumes it from runs/. `tune` tries its settings, with
+one run of each on nash-strong-v0, a training seed of 100 and evaluation seed 1. The best are the
+learner's defaults. Both write to baselines/results. BenchMARL's learners need a venv of their own.
 """
 
 import argparse
+import itertools
 import json
+import pkgutil
 from functools import partial
 from pathlib import Path
-
-import torch
+from typing import NamedTuple
 
 import nashgym
 from nashgym.storage import write_atomically
 
-HERE = Path(__file__).parent
-RESULTS = HERE / "results" / "training-v1"
-SEEDS = {"model_free": 5, "ppo": 5, "ippo": 3, "mappo": 3, "maddpg": 3, "masac": 3}
-LABELS = {"model_free": "model_free", "ppo": "stock PPO"}  # the others go in capitals
+RESULTS = Path(__file__).parent / "results"
+RUNS = Path(__file__).parents[1] / "runs"
 TUNING = {"suite": ["nash-strong-v0"], "seeds": [100], "seed": 1, "references": []}
+LOCAL = {"observation": "local", "action": "normalised"}
+LINEAR = {"observation": "linear", "action": "relative"}
 
 
-def ppo(task, learning_rate, observation, action):
-    """Stable-Baselines3's PPO and MlpPolicy, with no discount, scaled inputs and a falling rate."""
-    from stable_baselines3 import PPO
-    from stable_baselines3.common.utils import ConstantSchedule
-    from stable_baselines3.common.vec_env import VecEnvWrapper, VecNormalize
+class Entry(NamedTuple):
+    """A learner: its name on every board, its code, and what the boards say of it.
 
-    class WithoutBootstrap(VecEnvWrapper):
-        """With no discount, valuing each slot's last observation would only double the time."""
+    Attributes:
+        trials: How many runs it was tuned with.
+        settings: Those that `tune` tries.
+    """
 
-        def reset(self):
-            return self.venv.reset()
-
-        def step_wait(self):
-            return *self.venv.step_wait()[:3], [{}] * self.num_envs
-
-    games = 256 // task.scenario.game(0).num_players
-    options = {"observation": observation, "action": action, "max_cycles": 12}
-    env = nashgym.learning.SharedPolicyVecEnv(task.scenario, games, **options)
-    model = PPO(
-        "MlpPolicy",
-        VecNormalize(WithoutBootstrap(env), gamma=0.0),
-        n_steps=24,
-        batch_size=3 * env.num_envs,
-        n_epochs=3,
-        gamma=0.0,
-        policy_kwargs={"log_std_init": -1.0},
-        seed=task.seed,
-    )
-    while True:
-        model.lr_schedule = ConstantSchedule(learning_rate * (1 - model.num_timesteps / task.steps))
-        yield model.learn(1, reset_num_timesteps=False)  # one rollout and its update
+    name: str
+    source: str
+    seeds: int
+    interface: str
+    critic: str
+    trials: str
+    settings: tuple[dict, ...] = ()
 
 
-def candidates(name):
-    """The learner, and the four settings that are tried for it."""
-    if name == "model_free":
-        rates = (2.5e-3, 5e-3, 1e-2, 2e-2)
-        return nashgym.learning.model_free, [{"learning_rate": rate} for rate in rates]
-    if name == "ppo":
-        kinds = (("local", "normalised"), ("linear", "relative"))
-        return ppo, [
-            {"learning_rate": rate, "observation": observation, "action": action}
-            for observation, action in kinds
-            for rate in (1e-3, 4e-3)
-        ]
-    import benchmarl_learners
-
-    return getattr(benchmarl_learners, name), benchmarl_learners.SETTINGS
+def grid(rates, others):
+    pairs = itertools.product(others, rates)
+    return tuple({"learning_rate": rate, **other} for other, rate in pairs)
 
 
-def tune(name, workers):
-    learner, settings = candidates(name)
-    entries = {str(n): partial(learner, **one) for n, one in enumerate(settings)}
-    result = nashgym.benchmark_training(entries, workers=workers, **TUNING)
+ON_LOCAL, ON_LINEAR = (", ".join(kinds.values()) for kinds in (LOCAL, LINEAR))
+PPO_GRID, MARL_GRID = (grid(rates, (LOCAL, LINEAR)) for rates in ((1e-3, 4e-3), (2e-3, 6e-3)))
+SAC_GRID = grid((3e-3, 6e-3), [{"entropy_an_entry": entropy} for entropy in (-1.0, -2.0)])
+ENTRIES = {
+    "model_free": Entry("model_free", "nashgym.learning:model_free", 5, ON_LINEAR, "own", "44+"),
+    "no_discount": Entry(
+        "model_free, no discount", "learners:no_discount", 5, ON_LINEAR, "own", "44+"
+    ),
+    "untrained": Entry("untrained network", "learners:untrained", 5, ON_LINEAR, "none", "0"),
+    "recurrent": Entry("recurrent PPO", "recurrent_ppo:learner", 3, ON_LINEAR, "own", "11"),
+    "ppo": Entry("stock PPO", "sb3_learners:ppo", 3, ON_LOCAL, "own", "4", PPO_GRID),
+    "sac": Entry("stock SAC", "sb3_learners:sac", 3, ON_LOCAL, "own", "10", SAC_GRID),
+    "ippo": Entry("IPPO", "benchmarl_learners:ippo", 3, ON_LINEAR, "own", "4", MARL_GRID),
+    "mappo": Entry("MAPPO", "benchmarl_learners:mappo", 3, ON_LINEAR, "central", "4", MARL_GRID),
+    "iddpg": Entry("IDDPG", "benchmarl_learners:iddpg", 3, ON_LOCAL, "own", "4", MARL_GRID),
+    "isac": Entry("ISAC", "benchmarl_learners:isac", 3, ON_LOCAL, "own", "4", MARL_GRID),
+}
+
+
+def no_discount(task):
+    yield from nashgym.learning.model_free(task, discount=0.0)
+
+
+def untrained(task):
+    """`model_free`'s first network, with three weights set so that it water-fills half the way."""
+    task.declare("three weights set by hand")
+    network = next(nashgym.learning.model_free(task))
+    (floor, power, *_), bias = network.weights["skip.weight"][0], network.weights["last.bias"][0]
+    floor[:] = power[:] = -0.5
+    bias[0] = 1.0  # asks for more than the budget, so that the projection sets the water level
+    yield network
+
+
+def tune(key, suite, workers):
+    entry = ENTRIES[key]
+    learner = pkgutil.resolve_name(entry.source)
+    learners = {str(n): partial(learner, **one) for n, one in enumerate(entry.settings)}
+    result = nashgym.benchmark_training(learners, workers=workers, **TUNING)
     if result.failures:
         raise SystemExit(f"Some runs failed: {result.failures}")
     tried = [
         {"settings": one, "score": round(result[str(n)]["score"].mean, 3)}
-        for n, one in enumerate(settings)
+        for n, one in enumerate(entry.settings)
     ]
-    write_atomically(RESULTS / "tuning" / f"{name}.json", json.dumps(tried, indent=1) + "\n")
-    print(name, *tried, sep="\n")
+    write_atomically(RESULTS / suite / "tuning" / f"{key}.json", json.dumps(tried, indent=1) + "\n")
+    print(entry.name, *tried, sep="\n")
 
 
-def train(name, workers):
-    tried = json.loads((RESULTS / "tuning" / f"{name}.json").read_text())
-    best = max(tried, key=lambda one: one["score"])["settings"]
-    entry = {LABELS.get(name, name.upper()): partial(candidates(name)[0], **best)}
-    references = None if name == "model_free" else []  # one file is enough to hold them
-    folder = Path("runs") / "training-v1" / name
+def train(key, suite, workers=None, seeds=None):
+    entry = ENTRIES[key]
     result = nashgym.benchmark_training(
-        entry, seeds=SEEDS[name], out=folder, workers=workers, references=references
+        {entry.name: pkgutil.resolve_name(entry.source)},
+        suite,
+        seeds=seeds or entry.seeds,
+        out=RUNS / suite / key,
+        workers=workers,
+        references=None if key == "model_free" else [],  # one file is enough to hold them
     )
-    result.save(RESULTS / f"{name}.json")
+    result.save(RESULTS / suite / f"{key}.json")
+    result.save(RUNS / suite / key / "result.json")
     print(result)
+
+
+def policies(key, suite):
+    """By task, each seed's last policy, which `train` keeps in runs/."""
+    if not (path := RUNS / suite / key / "result.json").exists():
+        train(key, suite)
+    return nashgym.TrainingBenchmark.load(path).policies(ENTRIES[key].name)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("command", choices=["tune", "train"])
-    parser.add_argument("names", nargs="+", choices=list(SEEDS))
+    parser.add_argument("suite", choices=["training-v1", "foresight-v1"])
+    parser.add_argument("keys", nargs="+", choices=list(ENTRIES))
     parser.add_argument("--workers", type=int)
+    parser.add_argument("--seeds", type=int, help="By default, as many as the leaderboard has.")
     arguments = parser.parse_args()
-    torch.set_num_threads(1)
-    for name in arguments.names:
-        {"tune": tune, "train": train}[arguments.command](name, arguments.workers)
+    for key in arguments.keys:
+        if arguments.command == "tune":
+            tune(key, arguments.suite, arguments.workers)
+        else:
+            train(key, arguments.suite, arguments.workers, arguments.seeds)

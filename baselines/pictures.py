@@ -1,4 +1,4 @@
-"""The README's two pictures, which leaderboard.py draws with their suites' tables."""
+"""The README's pictures, which leaderboard.py draws with their suites' tables."""
 
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,11 @@ from nashgym.solvers.merit_range import merit, merit_range
 
 FOLDER = Path(__file__).parents[1] / "docs" / "pictures"
 SELECTION = "selection-shared-v0"
-HEADLINE = ("model_free", "stock PPO", "smoothed", "damped", "pda", "best-response", "blind")
+HEADLINE = (
+    *("model_free", "untrained network", "recurrent PPO", "stock PPO", "stock SAC"),
+    *("smoothed", "pda", "best-response", "blind"),
+)
+CONTESTED = "nash-strong-v0"
 
 
 def learning(result: Any) -> None:
@@ -23,10 +27,60 @@ def learning(result: Any) -> None:
     figure = Figure(figsize=(8, 3.3), layout="constrained")
     axes = figure.subplots()
     plots.learning_curves(axes, {name: result.curve(name) for name in looks}, looks)
-    axes.set_title("training-v1: six scenarios and five seeds, with 95% bands", size=10)
+    axes.set_title("training-v1: the mean of six scenarios, with 95% bands over the seeds", size=10)
     axes.set_ylabel("score (each point is ten times\ncloser to equilibrium)")
-    figure.legend(loc="outside right center", frameon=False, handlelength=3)
+    names = [name.replace("network", "network,\nthree weights set by hand") for name in looks]
+    figure.legend(axes.lines, names, loc="outside right center", frameon=False, handlelength=3)
     save_figure(figure, FOLDER / "learning.png")
+
+
+def foresight(learner: Any, games: int = 200) -> None:
+    """One carrier's powers and link 0's rate, with `smoothed` in that seat and with the learner.
+
+    Link 0 takes a carrier if the partners end with over one even share on it beside `smoothed`, and
+    with under a tenth beside the learner, which has over one there. Of the episodes in which it
+    takes one, this is that with the median gain.
+    """
+    policies = {"smoothed": "smoothed", "model_free": learner}
+    options: dict[str, Any] = {"local": True, "baselines": [], "max_cycles": 32, "workers": 1}
+    result = nashgym.evaluate(
+        policies, CONTESTED, games, opponents="smoothed", keep_profiles=True, **options
+    )
+    drawn = nashgym.get_scenario(CONTESTED).start(held_out_rngs(0, range(games))).games
+    own, others, rates = {}, {}, {}  # (episodes, rounds, carriers), and the rates without carriers
+    for name, (profiles,) in result.profiles.items():
+        shares = profiles / drawn.uniform()[:, None]
+        own[name], others[name] = shares[:, :, 0], shares[:, :, 1:].sum(axis=2)
+        rounds = map(np.ascontiguousarray, profiles.swapaxes(0, 1))
+        rates[name] = np.stack([drawn.payoffs(x, drawn.measure(x))[:, 0] for x in rounds], axis=1)
+    before, after = (others[name][:, -1] for name in policies)
+    taken = (before > 1) & (after < 0.1) & (own["model_free"][:, -1] > 1)
+    gains = rates["model_free"].mean(axis=1) / rates["smoothed"].mean(axis=1) - 1
+    pushes = sorted(np.flatnonzero(taken.any(axis=1)), key=gains.__getitem__)
+    episode = pushes[len(pushes) // 2]
+    carrier = (before * taken)[episode].argmax()
+
+    figure = Figure(figsize=(8, 2.9), layout="constrained")
+    *seats, earned = figure.subplots(1, 3)
+    seats[1].sharey(seats[0])
+    rounds, looks = np.arange(1, 33), plots.styles(policies)
+    for axes, name in zip(seats, policies, strict=True):
+        axes.fill_between(rounds, others[name][episode, :, carrier], color="0.8", label="partners")
+        line = {"color": looks[name]["color"], "linestyle": looks[name]["linestyle"], "lw": 2}
+        axes.plot(rounds, own[name][episode, :, carrier], label=name, **line)
+        axes.set_title(f"Link 0 plays {name}", size=10)
+        earned.plot(rounds, rates[name][episode], label=name, **line)
+    seats[0].set(ylabel=f"power on carrier {carrier}\n(even shares)", ylim=(0, None))
+    earned.set_title(f"The learner earns {gains[episode]:.0%} more", size=10)
+    earned.set(ylabel="link 0's rate (bit)", ylim=(0, None))
+    for axes in (*seats, earned):
+        axes.set_xlabel("round")
+        plots.tidy(axes)
+    handles = [seats[0].collections[0], *earned.lines]
+    figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
+    chosen = f"the median gain of the {len(pushes)} episodes in {games} in which it takes a carrier"
+    figure.suptitle(f"{CONTESTED} among smoothed partners: {chosen}", size=9)
+    save_figure(figure, FOLDER / "foresight.png")
 
 
 def selecting(policies: dict[str, Any], games: int = 200) -> None:

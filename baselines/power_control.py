@@ -67,7 +67,7 @@ def board_rows(board: Board) -> list[list[str]]:
 def boards() -> list[Board]:
     large = nashgym.get_scenario("cellular-v1", links=100, geometry={"cells": 20})
     small, cellular = [n / 2 for n in range(-2, 8)], ("cellular-local", "d2d")
-    stock = "cellular-v1-mlp"
+    first_try = "cellular-v1-mlp"
     solved = ("wmmse", "best-wmmse", "optimum")
     return [
         Board(
@@ -79,7 +79,7 @@ def boards() -> list[Board]:
             solved,
         ),
         Board("d2d-v0", "d2d-v0", 200, ("d2d", "d2d-mlp"), range(50, 80, 3)),
-        Board("cellular-v1", "cellular-v1", 200, (*cellular, stock), range(30, 66, 4)),
+        Board("cellular-v1", "cellular-v1", 200, (*cellular, first_try), range(30, 66, 4)),
         Board("cellular-v1, with 100 links in 20 cells", large, 40, cellular, range(38, 70, 4)),
     ]
 

@@ -1,22 +1,20 @@
 """A model-free learner for `selection-v1`: python baselines/selection_learner.py
 
-It is `nashgym.learning.model_free`, trained in games in which each link pays for its power:
+It is `nashgym.learning.model_free` with three things given. The first is a shaped reward:
 
     reward = payoff - weight * first payoff * mean over carriers of (price * power).
 
 The price and the power, in even shares, are those that the link observes. Each training episode
-draws a weight, and the network is shown the price times that weight. In play the weight fades to 0,
-so that the links end on an equilibrium of the true game. The network learns how to answer a price
-and how to settle; the timetable of the weight is given, as it is for `ptra`.
+draws a weight, and the network is shown the price times that weight. The second is a timetable, as
+`ptra` has: in play the weight fades to 0, so that the links end on an equilibrium of the true game.
+The third is the largest weight, which is chosen by the scenario's name. The network learns only how
+to answer a price and how to settle.
 """
 
-import math
-
 import numpy as np
+from gymnasium.vector import VectorWrapper
 
 import nashgym
-from nashgym.envs.core import BatchedEnv
-from nashgym.learning.ppo import train_ppo
 from nashgym.linalg import entry_scales
 
 UNPRICED_SHARE = 0.4  # of the training episodes
@@ -33,31 +31,36 @@ def parts_of(observations, carriers, action_size):
     return observations.reshape(*observations.shape[:-1], carriers, -1, action_size // carriers)
 
 
-class PricedEnv(BatchedEnv):
+class Priced(VectorWrapper):
     """Shapes each link's reward from its own observations and payoffs."""
 
     def __init__(self, scenario, num_games, **options):
-        super().__init__(scenario, num_games, **options | {"observation": "linear-price"})
+        options["observation"] = "linear-price"
+        super().__init__(nashgym.vector_env(scenario, num_games, **options))
+        self.most_weight = most_weight(scenario)
 
-    def reset(self, rngs):
-        observations = super().reset(rngs)
-        draws = np.array([rng.random() for rng in rngs])
-        shares = np.maximum(draws - UNPRICED_SHARE, 0) / (1 - UNPRICED_SHARE)
-        self.weights = most_weight(self.scenario) * shares
-        self.first_payoffs, self.first_costs = self.payoffs, self.weigh_prices(observations)
-        return observations
+    def reset(self, *, seed=None, options=None):
+        observations, info = super().reset(seed=seed, options=options)
+        if seed is not None:
+            self.rng = np.random.default_rng(seed)
+        shares = (self.rng.random(self.env.num_games) - UNPRICED_SHARE) / (1 - UNPRICED_SHARE)
+        self.weights = np.repeat(self.most_weight * shares.clip(0), len(self.env.links))
+        self.first_payoffs = info.get("payoff", info["rate"])
+        self.first_costs = self.weigh_prices(observations)
+        return observations, info
 
     def step(self, actions):
-        observations, payoffs = super().step(actions)
+        observations, payoffs, *rest = super().step(actions)
         # Less the first cost, which no action affects, so that rewards start from the first payoff.
         costs = self.weigh_prices(observations) - self.first_costs
-        return observations, payoffs - self.first_payoffs * costs
+        return observations, payoffs - self.first_payoffs * costs, *rest
 
     def weigh_prices(self, observations):
         """Multiply the observed prices by the weight, and give each link's mean price of power."""
-        parts = parts_of(observations, self.num_carriers, self.action_map.size)
-        parts[..., -1, :] *= self.weights[:, None, None, None]
-        scales = entry_scales(math.isqrt(parts.shape[-1]))
+        space = self.single_action_space
+        parts = parts_of(observations, space.nashgym["carriers"], *space.shape)
+        parts[..., -1, :] *= self.weights[:, None, None]
+        scales = entry_scales(space.nashgym["antennas"])
         return ((parts[..., -1, :] * parts[..., 2, :]) @ scales**2).mean(axis=-1)
 
 
@@ -86,7 +89,8 @@ class FadingPrice:
 
 def priced_ppo(task):
     """A learner for `benchmark_training`."""
-    for network in train_ppo(task, PricedEnv, learning_rate=1e-2):
+    task.declare("a shaped reward, and a given weight and timetable for the price")
+    for network in nashgym.learning.model_free(task, learning_rate=1e-2, make_env=Priced):
         yield FadingPrice(network, most_weight(task.scenario))
 
 

@@ -87,8 +87,8 @@ def best_damping() -> Damped:
 def board(episodes: int = 500) -> str:
     damping = best_damping()
     policies = {LEARNER: [load_policy(f"{LEARNER}/seed-{n}") for n in range(SEEDS)], **FIXED_RULES}
-    policies["stock PPO"] = f"{LEARNER}-mlp"
+    policies["first-try PPO"] = f"{LEARNER}-mlp"
     policies |= {f"damped by {damping.share:g}": damping} | {name: name for name in REFERENCES}
     result = evaluate(policies, episodes)
-    rows = export.metric_table(result, ["relative_nash_conv", "violation", "sum_rate", "settled"])
+    rows = export.metric_table(result, ["relative_nash_conv", "violation", "sum_rate"])
     return export.as_markdown([rows], []).partition("\n\n")[0].rstrip() + "\n"
