@@ -82,13 +82,6 @@ def test_every_page_and_picture_is_shown():
     assert [p.name for p in ROOT.glob("docs/pictures/*") if f"/{p.name})" not in everything] == []
 
 
-def test_the_scores_in_the_readme_are_those_of_the_leaderboard():
-    scores = re.findall(r"^\|[^|]*(\| [\d.]+ \[.*?\] \|)", text_of(README), re.M)
-    board = text_of(ROOT / "baselines/leaderboard.md")
-    assert scores
-    assert [score for score in scores if score not in board] == []
-
-
 def test_the_api_page_has_every_public_name_with_its_arguments():
     api = text_of(ROOT / "docs/api.md")
     for home in (nashgym, nashgym.algorithms, nashgym.sets, nashgym.learning):

@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, replace
@@ -196,7 +197,8 @@ def _end_stage(trainer: Trainer, curve: list[CurvePoint], folder: Path | None) -
     carriers = scenario.sample.num_players * trainer.label["carriers"]
     options = {"opponents": trainer.config.opponents, "max_cycles": CURVE_ROUND}
     options["episodes"] = min(math.ceil(CURVE_CARRIERS / carriers), MAX_CURVE_EPISODES)
-    with unmetered():  # nothing is learned from the curve
+    with unmetered(), warnings.catch_warnings():  # nothing is learned or chosen from the curve
+        warnings.filterwarnings("ignore", ".* so they are not fresh")
         curve.append(curves.curve_point(policy, trainer.steps, scenario, **options))
     if folder is not None:
         save_run(folder, trainer, curve)
