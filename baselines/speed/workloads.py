@@ -60,6 +60,14 @@ def solution(scenario: str, method: str, games: int) -> Work:
     return lambda: [nashgym.solve(game, method) for game in drawn]
 
 
+def own_game() -> Work:
+    """Three firms share out their output among four markets, at a cost that is not quadratic."""
+    prices = np.arange(4.0, 8.0)
+    costs = [lambda x, i=i: x[i] @ (sum(x) - prices) + np.exp(x[i]).sum() for i in range(3)]
+    game = nashgym.ConvexGame(costs, sets=[nashgym.sets.Simplex(4, 2)] * 3)
+    return partial(nashgym.solve, game, "best-response")
+
+
 def by_sinr(observations: np.ndarray) -> np.ndarray:
     return np.tanh(observations[:, 1::3])
 
@@ -88,6 +96,7 @@ WORKLOADS: dict[str, Callable[[], Work]] = {
     ),
     "`solve`, `auto`": partial(solution, "nash-strong-v0", "auto", 20),
     "`solve`, `pda`": partial(solution, "nash-weak-v0", "pda", 10),
+    "`solve`, a user's `ConvexGame`": own_game,
 }
 
 
