@@ -100,14 +100,15 @@ class PlayerProblem:
             bound = self.region.frank_wolfe_gap(gradient, y)
             if bound == 0 or bound < 1e-10 * self._least_decrease(start, y) < math.inf:
                 return Minimum(y, bound, True)
-            self._refuse_kink(y)
+            self._refuse_kink(y, gradient)
             if stopped and not polish and norm(y - start) > 1e-10 * norm(self.region.magnitudes(y)):
                 return Minimum(y, math.inf, False)
             found = self._polish(y if stopped else self._extrapolate(y, y - origin))
             if not found.exact:  # the tip of a cone is only ever neared, so allow a blunter one
-                self._refuse_kink(found.point, 1e-3 * self._size(y), REACH)
+                distance = 1e-3 * self._size(y)
+                self._refuse_kink(found.point, self.gradient(found.point), distance, REACH)
             elif not stopped:
-                self._refuse_kink(found.point)
+                self._refuse_kink(found.point, self.gradient(found.point))
             if found.exact:
                 break
             y = self._extrapolate(found.point, found.point - origin)
@@ -116,9 +117,11 @@ class PlayerProblem:
     def _size(self, y: Array) -> float:
         return max(norm(y), float(self.region.scale.max()))
 
-    def _refuse_kink(self, y: Array, distance: float = 0.0, sharpness: float = SHARPNESS) -> None:
+    def _refuse_kink(
+        self, y: Array, gradient: Array, distance: float = 0.0, sharpness: float = SHARPNESS
+    ) -> None:
         """Look downhill from `y`, for at least this distance."""
-        distance, gradient = max(distance, REACH * self._size(y)), self.gradient(y)
+        distance = max(distance, REACH * self._size(y))
         step = self.region.project(y - distance / (norm(gradient) or 1.0) * gradient) - y
         is_stationary = norm(step) < 1e-7 * distance
         if not is_stationary and has_kink(self.gradient, self.region, y, step, sharpness):
@@ -228,7 +231,7 @@ class PlayerProblem:
             noise = (8 * EPSILON * size + error) * gradient_norm
 
             if count in KINK_TESTS:
-                self._refuse_kink(y, length)
+                self._refuse_kink(y, gradient, length)
 
             t = 1.0
             while True:
