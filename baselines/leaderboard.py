@@ -78,11 +78,13 @@ def ranked(suite: str, entries: dict[str, Any], *pairs: tuple[str, str]) -> str:
     if result.misfits:
         raise SystemExit(f"Some entries do not fit: {result.misfits}")
     save_details(suite, [DETAILS_HEAD, *task_rows(suite, result)])
-    rows = [
-        [export.labelled(name, result.access(name)), score_cell(own["score"])]
-        for name, own in result.items()
-    ]
-    return markdown([["policy", "score"], *rows]) + paired(result, *pairs)
+    rows = [["policy", "score", "unsettled"]]
+    for name, own in result.items():
+        label = export.labelled(name, result.access(name))
+        rows.append([label, score_cell(own["score"]), f"{result.unsettled(name):.0%}"])
+    if not SUITES[suite].seeks_equilibrium:
+        rows = [row[:-1] for row in rows]
+    return markdown(rows) + paired(result, *pairs)
 
 
 def nash() -> str:

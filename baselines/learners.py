@@ -1,4 +1,4 @@
-"""The leaderboard's learners: python baselines/learners.py tune|train SUITE NAME ...
+"""The leaderboard's learners: python baselines/learners.py tune|train NAME ... [--suite SUITE]
 
 `train` makes a learner's standard run, and resumes it from runs/. `tune` tries its settings, with
 one run of each on nash-strong-v0, a training seed of 100 and evaluation seed 1. The best are the
@@ -59,8 +59,8 @@ ENTRIES = {
     "sac": Entry("stock SAC", "sb3_learners:sac", 3, ON_LOCAL, "own", "10", SAC_GRID),
     "ippo": Entry("IPPO", "benchmarl_learners:ippo", 3, ON_LINEAR, "own", "4", MARL_GRID),
     "mappo": Entry("MAPPO", "benchmarl_learners:mappo", 3, ON_LINEAR, "central", "4", MARL_GRID),
-    "iddpg": Entry("IDDPG", "benchmarl_learners:iddpg", 3, ON_LOCAL, "own", "4", MARL_GRID),
-    "isac": Entry("ISAC", "benchmarl_learners:isac", 3, ON_LOCAL, "own", "4", MARL_GRID),
+    "iddpg": Entry("IDDPG", "benchmarl_learners:iddpg", 3, ON_LOCAL, "own", "4"),
+    "isac": Entry("ISAC", "benchmarl_learners:isac", 3, ON_LOCAL, "own", "4"),
 }
 
 
@@ -78,8 +78,9 @@ def untrained(task):
     yield network
 
 
-def tune(key, suite, workers):
-    entry = ENTRIES[key]
+def tune(key, workers):
+    if not (entry := ENTRIES[key]).settings:
+        raise SystemExit(f"{entry.name} has no list of settings to try.")
     learner = pkgutil.resolve_name(entry.source)
     learners = {str(n): partial(learner, **one) for n, one in enumerate(entry.settings)}
     result = nashgym.benchmark_training(learners, workers=workers, **TUNING)
@@ -89,7 +90,7 @@ def tune(key, suite, workers):
         {"settings": one, "score": round(result[str(n)]["score"].mean, 3)}
         for n, one in enumerate(entry.settings)
     ]
-    write_atomically(RESULTS / suite / "tuning" / f"{key}.json", json.dumps(tried, indent=1) + "\n")
+    write_atomically(RESULTS / f"training-v1/tuning/{key}.json", json.dumps(tried, indent=1) + "\n")
     print(entry.name, *tried, sep="\n")
 
 
@@ -118,13 +119,13 @@ def policies(key, suite):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("command", choices=["tune", "train"])
-    parser.add_argument("suite", choices=["training-v1", "foresight-v1"])
     parser.add_argument("keys", nargs="+", choices=list(ENTRIES))
+    parser.add_argument("--suite", choices=["training-v1", "foresight-v1"], default="training-v1")
     parser.add_argument("--workers", type=int)
-    parser.add_argument("--seeds", type=int, help="By default, as many as the leaderboard has.")
+    parser.add_argument("--seeds", type=int, help="By default 5, or 3 for a slow learner.")
     arguments = parser.parse_args()
     for key in arguments.keys:
         if arguments.command == "tune":
-            tune(key, arguments.suite, arguments.workers)
+            tune(key, arguments.workers)
         else:
             train(key, arguments.suite, arguments.workers, arguments.seeds)

@@ -15,7 +15,7 @@ from nashgym.solvers.merit_range import merit, merit_range
 FOLDER = Path(__file__).parents[1] / "docs" / "pictures"
 SELECTION = "selection-shared-v0"
 HEADLINE = (
-    *("model_free", "untrained network", "recurrent PPO", "stock PPO", "stock SAC"),
+    *("model_free", "untrained network", "stock PPO", "stock SAC"),
     *("smoothed", "pda", "best-response", "blind"),
 )
 CONTESTED = "nash-strong-v0"
