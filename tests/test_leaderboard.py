@@ -107,7 +107,7 @@ def test_no_learner_ends_below_blind_and_an_off_policy_one_has_half_a_point():
 
 def test_model_free_leads_on_foresight():
     result = leaderboard.training_result("foresight-v1")
-    for rival in ("smoothed",):
+    for rival in ("smoothed", "model_free, no discount"):
         lead = result.compare("model_free", rival)
         assert f"less `{rival}` is {score_cell(lead)}" in section("foresight-v1")
         assert lead.low > 0
